@@ -1,0 +1,1 @@
+"""The serial wire protocol and the device's side of it."""

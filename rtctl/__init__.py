@@ -1,0 +1,33 @@
+"""Design a discrete controller, run it in real time, and replay the log exactly.
+
+Only the names in `__all__` are public. Each is imported on first use, which keeps the command line quick.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "RtctlError": "errors",
+    "Rig": "model.rig",
+    "load_rig": "model.rig",
+    "Controller": "controller.form",
+    "load_controller": "controller.file",
+    "design_controller": "design.methods",
+    "import_controller": "design.own",
+    "analyze": "workflows.analyze",
+    "Backend": "backends.base",
+    "Run": "workflows.bench",
+    "run": "workflows.bench",
+    "read_log": "logs.reader",
+    "replay": "workflows.replay",
+    "demo": "workflows.demo",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rtctl' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"rtctl.{_HOMES[name]}"), name)

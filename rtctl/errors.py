@@ -1,0 +1,43 @@
+"""The errors that users see. Each message says what is wrong, where, and what to do about it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class RtctlError(Exception):
+    """Base of every error that rtctl raises on purpose."""
+
+
+class InputError(RtctlError, ValueError):
+    """A file or an argument cannot be used."""
+
+
+class DesignError(InputError):
+    """No sound controller meets the request."""
+
+
+class RefusedError(InputError):
+    """A run was refused before anything moved."""
+
+
+class DeviceError(RtctlError):
+    """A driver, card or port is missing, busy or unsuitable."""
+
+
+class TripError(RtctlError):
+    """Ends a run with the output at zero. `cause` is a short fixed word for programs; the message is for people."""
+
+    def __init__(self, cause: str, message: str) -> None:
+        super().__init__(cause, message)
+        self.cause = cause
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """A sentence that points from a mistyped name to the nearest choice, or lists them all."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(name[:100].lower(), known, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(known)}."

@@ -1,0 +1,99 @@
+"""Reading text however it was saved, and writing files without losing any."""
+
+import codecs
+import filecmp
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rtctl.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """The whole of a file that is at most `max_bytes` long."""
+    try:
+        with Path(path).open("rb") as stream:
+            too_long = os.fstat(stream.fileno()).st_size > max_bytes
+            data = b"" if too_long else stream.read(max_bytes + 1)
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if too_long or len(data) > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes / 2**20:g} MiB. Is this the right file?")
+    return data
+
+
+def unreadable(path: PathLike, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot read it ({error.strerror}). Check the name and the folder.")
+
+
+def unwritable(path: PathLike, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot write it ({error.strerror}). Choose a folder that exists and has room.")
+
+
+def already_exists(path: PathLike) -> InputError:
+    return InputError(f"{path} already exists. Choose another name, or pass --overwrite to replace it.")
+
+
+def decode_text(data: bytes) -> str:
+    """Text with "\\n" line ends from UTF-8, UTF-16, UTF-32 or, failing those, Windows code page 1252."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = data.decode(encoding or "cp1252", errors="replace")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: PathLike, max_bytes: int) -> str:
+    return decode_text(read_bytes(path, max_bytes))
+
+
+@contextmanager
+def new_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
+    """Yields a scratch path, which becomes `path` only once it is whole.
+
+    Without `overwrite`, a file that is already there with other content is an error.
+    """
+    target = Path(path)
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path} is not an ordinary file. Give the name of a file to write.")
+    scratch = target.with_name(f".{os.getpid()}-{target.name}")
+    try:
+        try:
+            yield scratch
+            if not overwrite and target.exists() and not filecmp.cmp(scratch, target, shallow=False):
+                raise already_exists(path)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise unwritable(path, error) from None
+
+
+def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
+    with new_file(path, overwrite=overwrite) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def unused_path(path: Path) -> Path:
+    """`path`, or the first of name-2, name-3, ... that is free."""
+    candidate, number = path, 1
+    while candidate.exists():
+        number += 1
+        candidate = path.with_name(f"{path.stem}-{number}{path.suffix}")
+    return candidate

@@ -1,0 +1,1 @@
+"""Linear models with exact delays, their sampling and uncertainty, and the rig file."""

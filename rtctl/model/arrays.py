@@ -1,0 +1,8 @@
+"""Names for the array types that the package passes around."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]  # of floats; NumPy's stubs lose the precision through arithmetic
+ComplexArray = NDArray[Any]

@@ -1,0 +1,7 @@
+"""The rig file's [serial]: the link to a serial device."""
+
+from rtctl.model.documents import RigSection
+
+
+class SerialSection(RigSection):
+    pass
