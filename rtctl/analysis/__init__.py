@@ -1,0 +1,1 @@
+"""What a controller does to a rig, worked out without running it."""

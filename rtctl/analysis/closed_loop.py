@@ -1,0 +1,49 @@
+"""A plant and a controller joined, without saturation or counts."""
+
+import numpy as np
+
+from rtctl.controller.form import Controller
+from rtctl.errors import InputError
+from rtctl.model.rig import Rig
+from rtctl.model.system import System, stack
+
+
+def close_loop(plant: System, linear: System) -> System:
+    """From (set-points, input disturbances, output disturbances) to (measurements, efforts).
+
+    `linear` is `Controller.linear()`.
+    """
+    m, p = plant.n_inputs, plant.n_outputs
+    y, u = np.split(np.eye(p + m), [p])
+    r, d_input, d_output = np.split(np.eye(2 * p + m), [p, p + m])
+    return stack(plant, linear).wired(
+        inputs=np.vstack([d_input, r, d_output]),
+        loop=np.vstack([u, np.zeros_like(y), y]),
+        direct=np.vstack([d_output, np.zeros_like(d_input)]),
+    )
+
+
+def check_match(rig: Rig, controller: Controller) -> None:
+    """Raises unless the controller has the rig's channels."""
+    made_for = controller.rig
+    if (made_for.n_inputs, made_for.n_outputs) != (rig.n_inputs, rig.n_outputs):
+        raise InputError(
+            f"The controller has {made_for.n_outputs} measurements and {made_for.n_inputs} efforts, but {rig.source} "
+            f"has {rig.n_outputs} and {rig.n_inputs}. Design one for this rig."
+        )
+
+
+def unit_mismatch(rig: Rig, controller: Controller) -> str | None:
+    """Why the controller's numbers would mean something else on this rig, if they would."""
+    made_for = controller.rig
+    if abs(made_for.sample_time_s / rig.sample_time_s - 1) > 1e-9:
+        return (
+            f"The controller was made for a sample time of {made_for.sample_time:g} {made_for.time_unit}, but "
+            f"{rig.source} has {rig.sample_time:g} {rig.time_unit}. Design it again for this rig."
+        )
+    if made_for.sensor_unit and rig.sensor_unit and made_for.sensor_unit.lower() != rig.sensor_unit.lower():
+        return (
+            f"The controller was made for measurements in {made_for.sensor_unit}, but {rig.source} measures in "
+            f"{rig.sensor_unit}. Design it again for this rig."
+        )
+    return None

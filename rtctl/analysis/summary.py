@@ -1,0 +1,56 @@
+"""What `rtctl analyze` says of the linear loop."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtctl.analysis.closed_loop import check_match, close_loop, unit_mismatch
+from rtctl.analysis.margins import FeedbackLoop
+from rtctl.analysis.worst_case import WorstCase, worst_case
+from rtctl.controller.form import Controller
+from rtctl.errors import InputError
+from rtctl.model.rig import Rig
+
+
+@dataclass(frozen=True)
+class LinearSummary:
+    stable: bool
+    largest_pole: float | None
+    ms: float
+    mt: float
+    gain_margin: float
+    lower_gain_margin: float
+    phase_margin_deg: float
+    delay_margin: float  # in the rig's time unit
+    noise_gain: float
+    effort_noise_rms: float | None  # from the sensors' counts
+    worst: WorstCase | None  # None if the rig states no uncertainty
+
+
+def summarise(rig: Rig, controller: Controller) -> LinearSummary:
+    check_match(rig, controller)
+    if mismatch := unit_mismatch(rig, controller):
+        raise InputError(mismatch)
+    loop = FeedbackLoop(rig.sampled(), controller.feedback())
+    margins = loop.margins()
+    return LinearSummary(
+        stable=close_loop(rig.sampled(), controller.linear()).is_stable(),
+        largest_pole=loop.largest_pole(),
+        ms=loop.ms(),
+        mt=loop.mt(),
+        gain_margin=margins.gain,
+        lower_gain_margin=margins.lower_gain,
+        phase_margin_deg=margins.phase_deg,
+        delay_margin=margins.delay_ticks * rig.sample_time,
+        noise_gain=loop.noise_gain(),
+        effort_noise_rms=count_noise_rms(rig, loop),
+        worst=worst_case(rig, loop.feedback) if rig.uncertainty else None,
+    )
+
+
+def count_noise_rms(rig: Rig, loop: FeedbackLoop) -> float | None:
+    """The effort that the sensors' rounding causes, taken as white noise."""
+    if rig.resolutions is None:
+        return None
+    return loop.noise_gain(np.array(rig.resolutions)[list(rig.controlled)] / math.sqrt(12))

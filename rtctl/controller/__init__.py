@@ -1,0 +1,1 @@
+"""The controller as data, and the code that steps it."""

@@ -1,0 +1,77 @@
+"""The one form that every design method yields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rtctl.controller.stepper import Stepper, float_stepper
+from rtctl.errors import InputError
+from rtctl.files import PathLike
+from rtctl.model.rig import Rig
+from rtctl.model.system import System
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controller:
+    """A discrete linear system from (set-points, measurements, applied efforts) to efforts.
+
+    It learns what was really applied only after it has commanded, which is how it avoids windup.
+    `settings` are the options that would design it again; `details` are the method's own findings. Both are JSON data.
+    """
+
+    system: System
+    rig: Rig
+    method: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        system, m, p = self.system, self.rig.n_inputs, self.rig.n_outputs
+        if (system.n_outputs, system.n_inputs) != (m, 2 * p + m):
+            raise InputError(f"A controller for {self.rig.name} has {2 * p + m} inputs and {m} outputs.")
+        if not all(np.isfinite(matrix).all() for matrix in (system.a, system.b, system.c, system.d)):
+            raise InputError("The controller has coefficients that are not finite. Design it again.")
+        if system.d[:m, 2 * p : 2 * p + m].any():
+            raise InputError("The controller's effort depends on what is applied in the same tick. Design it again.")
+
+    def __repr__(self) -> str:
+        return f"<Controller {self.method} for {self.rig.name}, {self.system.n_states} states>"
+
+    @property
+    def sample_time(self) -> float:
+        """In the rig's time unit."""
+        return self.rig.sample_time
+
+    def linear(self) -> System:
+        """From (set-points, measurements) to efforts, while nothing saturates."""
+        ports = np.eye(self.system.n_inputs)
+        return self.system.wired(inputs=ports[:, : 2 * self.rig.n_outputs], loop=ports[:, 2 * self.rig.n_outputs :])
+
+    def feedback(self) -> System:
+        """K in u = −K·y."""
+        p = self.rig.n_outputs
+        return self.linear().wired(inputs=-np.eye(2 * p)[:, p:])
+
+    def stepper(self) -> Stepper:
+        """A fresh copy at rest, in double precision."""
+        return float_stepper(self.system, self.rig.n_outputs)
+
+    def to_control(self) -> Any:
+        """`linear` as a python-control StateSpace."""
+        try:
+            import control
+        except ImportError:
+            raise InputError("This needs python-control. Install it with: pip install control") from None
+        dense, p = self.linear().dense(), self.rig.n_outputs
+        inputs = [f"{name}[{i}]" for name in "ry" for i in range(p)]
+        outputs = [f"u[{i}]" for i in range(self.rig.n_inputs)]
+        return control.ss(dense.a, dense.b, dense.c, dense.d, self.sample_time, inputs=inputs, outputs=outputs)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes a controller file. It replaces another controller file, but nothing else unless `overwrite`."""
+        from rtctl.controller.file import save_controller
+
+        save_controller(self, path, overwrite=overwrite)

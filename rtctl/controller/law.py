@@ -1,0 +1,30 @@
+"""A controller together with the arithmetic that it runs in: what the loop is given and a log records."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rtctl.controller.file import controller_from_dict, controller_to_dict
+from rtctl.controller.form import Controller
+from rtctl.controller.integer import IntegerController
+from rtctl.controller.stepper import Stepper
+from rtctl.errors import InputError
+
+
+@dataclass(frozen=True)
+class Law:
+    controller: Controller
+    integer: IntegerController | None = None  # kept whole, since another machine might choose another structure
+
+    def stepper(self) -> Stepper:
+        return self.integer.stepper() if self.integer else self.controller.stepper()
+
+    def to_dict(self) -> dict[str, Any]:
+        integer = self.integer.to_dict() if self.integer else None
+        return {"controller": controller_to_dict(self.controller), "integer": integer}
+
+    @classmethod
+    def from_dict(cls, data: object, source: object) -> "Law":
+        if not isinstance(data, dict):
+            raise InputError(f"{source}: its record of the controller is damaged.")
+        controller = controller_from_dict(data.get("controller"), source)
+        return cls(controller, IntegerController.from_dict(data["integer"], source) if data.get("integer") else None)

@@ -1,0 +1,49 @@
+"""A controller in motion: what the loop and replay call on each tick."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from rtctl.model.kernel import Equations, compile_functions, listed, names
+from rtctl.model.system import System
+
+Signal = Sequence[float]  # one value for each channel, in the rig's units
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """Each tick calls `output(setpoints, measurements)` for the efforts, then `update(applied)`.
+
+    None of these reads a clock, a port or a global. `state()` and `restore(state)` belong between two ticks.
+    """
+
+    output: Callable[[Signal, Signal], Signal]
+    update: Callable[[Signal], None]
+    state: Callable[[], Sequence[float]]
+    restore: Callable[[Sequence[float]], None]
+    overflows: Callable[[], int] = lambda: 0
+
+
+def float_stepper(system: System, n_measurements: int) -> Stepper:
+    """The state is ordered as in `system.dense()`."""
+    setpoints, measurements = names("r", n_measurements), names("y", n_measurements)
+    applied = names("u", system.n_outputs)
+    equations = Equations(system, [*setpoints, *measurements, *applied])
+    restore, start = [f"{listed(equations.states)} = values[:{system.n_states}]"], system.n_states
+    for line, ticks in zip(equations.lines, system.delays, strict=True):
+        restore.append(f"{line}.extend(reversed(values[{start}:{start + int(ticks)}]))")
+        start += int(ticks)
+    return Stepper(
+        *compile_functions(
+            equations.variables | dict.fromkeys(setpoints + measurements, "0.0"),
+            {
+                "output(r, y)": [
+                    f"{listed(setpoints)} = r",
+                    f"{listed(measurements)} = y",
+                    f"return {listed(equations.outputs)}",
+                ],
+                "update(u)": [f"{listed(applied)} = u", *equations.advance],
+                "state()": [f"return {equations.whole_state}"],
+                "restore(values)": restore,
+            },
+        )
+    )

@@ -1,0 +1,1 @@
+"""One module for each method: a rig and options in, a controller out."""

@@ -1,0 +1,141 @@
+"""Discrete IMC by the Diophantine equation Bb·Fn + D·Q = Fd of De Keyser and others.
+
+The plant is Bg·Bb/A, of which Bg may be inverted. The closed loop is Bb·Fn/Fd, and the sensitivity D·Q/Fd vanishes
+at every root of D: the disturbance's own modes, and those plant poles that are moved and not cancelled.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from rtctl.design.cascade import realise_cascade
+from rtctl.errors import DesignError
+from rtctl.model import polynomials as poly
+from rtctl.model.arrays import ComplexArray
+from rtctl.model.factors import Factors
+from rtctl.model.polynomials import ONE, ZERO, Polynomial
+from rtctl.model.system import System, stack
+
+_LONGEST_LAG_AS_STATES = 16
+MAX_LAG_OF_UNSTABLE_PLANT = 600
+_LEAST_DAMPING_TO_CANCEL = 0.005
+
+
+def can_cancel(roots: ComplexArray) -> ComplexArray:
+    """Which roots decay well enough to be left in the loop as hidden modes."""
+    exponents = np.log(roots.astype(complex))
+    return np.asarray(-exponents.real > _LEAST_DAMPING_TO_CANCEL * np.abs(exponents) + 1e-12)
+
+
+def is_good_zero(zeros: ComplexArray) -> ComplexArray:
+    """A zero near −1 is stable, but inverting it would make the effort ring."""
+    return np.asarray(can_cancel(zeros) & ((zeros.real >= 0) | (np.abs(zeros) < 0.5)))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    plant: Factors
+    moved: ComplexArray  # true for each plant pole that goes into D
+    modes: Sequence[complex]  # the other roots of D, which become poles of the controller
+
+    @property
+    def least_order(self) -> int:
+        """Of Fd. A pure delay does not raise it."""
+        return int(self.moved.sum()) + len(self.modes) + int((~is_good_zero(self.plant.zeros)).sum())
+
+
+class Placement:
+    """The solution for one choice of Fd's roots."""
+
+    def __init__(self, problem: Problem, filter_poles: Sequence[complex]) -> None:
+        plant = problem.plant
+        good = is_good_zero(plant.zeros)
+        self._problem, self._filter_poles, self._good_zeros = problem, list(filter_poles), list(plant.zeros[good])
+        _check_solvable(problem, plant.zeros[~good])
+        with poly.precise():
+            bad = poly.from_roots(plant.zeros[~good])
+            self._gain = Decimal(plant.gain) * sum(bad)  # Bg's, which leaves Bb a static gain of 1
+            self.bb = [ZERO] * plant.lag + [value / sum(bad) for value in bad]
+            self.d = poly.from_roots([*plant.poles[problem.moved], *problem.modes])
+            self.fd = poly.from_roots(filter_poles)
+            self.fn, self.q = _solve_diophantine(self.bb, self.d, self.fd)
+
+    def system(self, *, shape_setpoint: bool) -> System:
+        """The controller. Unshaped, it acts on the error alone, as in the paper."""
+        plant, moved = self._problem.plant, self._problem.moved
+        with poly.precise():
+            if plant.lag > _LONGEST_LAG_AS_STATES and can_cancel(plant.poles[moved]).all():
+                return self._with_delay_line(shape_setpoint)
+            if plant.lag > MAX_LAG_OF_UNSTABLE_PLANT:
+                raise DesignError(
+                    f"An unstable, integrating or undamped plant may lag by at most {MAX_LAG_OF_UNSTABLE_PLANT} "
+                    f"ticks, and this one lags by {plant.lag}. Raise 'sample_time'."
+                )
+            return self._minimal(shape_setpoint)
+
+    def _minimal(self, shape_setpoint: bool) -> System:
+        """Bg·(modes)·Q·u = (cancelled poles)·Fn·e, in which the moved poles have cancelled by construction.
+
+        While the effort is clipped the states follow the good zeros and the filter's share that is an observer's.
+        A dead-beat observer would overshoot wildly.
+        """
+        plant, moved = self._problem.plant, self._problem.moved
+        observer = _leading(self._filter_poles, len(self._filter_poles) - int(moved.sum()))
+        denominator = poly.multiply(poly.from_roots([*self._good_zeros, *self._problem.modes]), self.q)
+        applied = poly.subtract(poly.from_roots([*self._good_zeros, *observer]), denominator)
+        return self._assemble(plant.poles[~moved], observer, [ZERO, *applied[1:]], shape_setpoint)
+
+    def _with_delay_line(self, shape_setpoint: bool) -> System:
+        """Bg·Fd·u = Fn·(A·e + B·u), the IMC structure itself. It hides the moved poles, so they must be stable."""
+        plant = self._problem.plant
+        applied = poly.multiply(poly.from_roots(self._good_zeros), self.bb[plant.lag - 1 :], self.fn)
+        core = self._assemble(plant.poles, self._filter_poles, applied, shape_setpoint)
+        return stack(System.static(np.eye(2)), System.delay(plant.lag - 1)).then(core)
+
+    def _assemble(
+        self, cancelled: ComplexArray, observer: list[complex], applied: Polynomial, shape_setpoint: bool
+    ) -> System:
+        inverse = [value / self._gain for value in poly.from_roots(cancelled)]
+        on_error = on_setpoint = poly.multiply(inverse, self.fn)
+        poles = [*self._good_zeros, *observer]
+        if shape_setpoint:
+            # The set-point skips Fn's zeros, which overshoot, and meets a lag for each plant pole if Fd has enough.
+            spare_states = max(len(on_error), len(applied), len(poles) + 1) - len(inverse)
+            skipped = min(spare_states, len(self._filter_poles) - len(self._problem.plant.poles))
+            lead = poly.from_roots(_leading(observer, skipped))
+            on_setpoint = poly.multiply(inverse, lead, [sum(self.fd, ZERO) / sum(lead)])
+        return realise_cascade([on_setpoint, [-value for value in on_error], applied], poles)
+
+
+def _leading(roots: Sequence[complex], count: int) -> list[complex]:
+    """The first roots, at most `count`, without parting a conjugate pair."""
+    chosen: list[complex] = []
+    for root in roots:
+        group = [root, root.conjugate()] if root.imag else [root]
+        if root.imag >= 0 and len(chosen) + len(group) <= count:
+            chosen += group
+    return chosen
+
+
+def _check_solvable(problem: Problem, bad_zeros: ComplexArray) -> None:
+    for root in [1.0, *problem.plant.poles[problem.moved], *problem.modes]:
+        if np.any(np.abs(bad_zeros - root) < 1e-10 + 1e-6 * abs(root - 1)):
+            raise DesignError(
+                f"The plant has a zero at z = {root:.5g}, just where the controller must act, so no controller can. "
+                "Cancel common factors in [plant], control another output, or leave that disturbance out."
+            )
+
+
+def _solve_diophantine(bb: Polynomial, d: Polynomial, fd: Polynomial) -> tuple[Polynomial, Polynomial]:
+    """Fn of least degree, and Q. Fn follows from remainders modulo D, so a delay costs only its length."""
+    unknowns = len(d) - 1
+    length = max(len(fd), len(bb) + unknowns - 1)
+
+    def remainder(polynomial: Polynomial) -> Polynomial:
+        return poly.divide(poly.padded(polynomial, length), d)[1]
+
+    fn = poly.solve([remainder([ZERO] * shift + bb) for shift in range(unknowns)], remainder(fd))
+    q = poly.divide(poly.subtract(fd, poly.multiply(bb, fn)), d)[0]
+    return fn, [ONE, *q[1:]]
