@@ -1,0 +1,42 @@
+"""What the loop asks of a device, and of a clock."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+
+class Clock(Protocol):
+    def start(self, check_stop: Callable[[], None]) -> None:
+        """Tick 0 is due now. A wait calls `check_stop`, which may raise, at least every few hundredths of a second."""
+
+    def wait(self, tick: int) -> float:
+        """Returns when the tick is due, with how late it is by then, in seconds."""
+
+
+class Backend(ABC):
+    """A run calls `open`, then `start`, then `read` and `write` once a tick, and always `close`.
+
+    Values are in the rig's units. Before the start, raise DeviceError; after it, TripError.
+    """
+
+    simulated = False  # true only if nothing can move; such a run may be forced, and rides out any gap
+    delay_ticks = 0  # between a sample and the moment that its command acts
+    clock: Clock | None = None  # for a device that paces the loop itself
+
+    def open(self) -> None:  # noqa: B027 (optional)
+        """Connects, which may be slow, with the output at zero. The attributes above are right after this."""
+
+    def start(self) -> None:  # noqa: B027 (optional)
+        """Switches the output on. Tick 0 follows at once."""
+
+    @abstractmethod
+    def read(self, tick: int) -> Sequence[float] | None:
+        """Every sensor, or None if this sample was lost. A missed tick is neither read nor written."""
+
+    @abstractmethod
+    def write(self, efforts: Sequence[float]) -> None:
+        """Holds these until the next write. They are finite and within the rig's limits."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Zeroes the output before anything else. It may be called twice, or after `open` failed."""

@@ -1,0 +1,77 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtctl.cli.options import Json, Overwrite, RigArgument
+from rtctl.cli.output import print_json, print_table, progress_bar, say, warn
+from rtctl.errors import InputError
+
+Number = float | None
+_METHODS = "basic, extended, diophantine, pid, h2, balanced, smith, mu-filter, mu-optimal, pid-lqr or auto."
+
+
+def command(
+    rig: RigArgument,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="C.json", help="Write it here.")] = None,
+    method: Annotated[str, typer.Option(help=_METHODS)] = "diophantine",
+    pole: Annotated[Number, typer.Option(help="The filter's pole: 0 is quickest, near 1 slowest.")] = None,
+    lambda_: Annotated[Number, typer.Option("--lambda", help="The filter's time constant.")] = None,
+    order: Annotated[int | None, typer.Option(help="The filter's order.  [default: the least that will do]")] = None,
+    disturbance: Annotated[
+        list[str] | None, typer.Option(help="input-step, output-step, output-ramp or sine:RAD_PER_S. Repeatable.")
+    ] = None,
+    no_shaping: Annotated[bool, typer.Option("--no-shaping", help="Act on the raw error, as the papers do.")] = False,
+    kp: Annotated[Number, typer.Option(help="pid: proportional gain.")] = None,
+    ki: Annotated[Number, typer.Option(help="pid: integral gain.")] = None,
+    kd: Annotated[Number, typer.Option(help="pid: derivative gain.")] = None,
+    gamma: Annotated[Number, typer.Option(help="balanced: the trade between disturbances, from 0 to 1.")] = None,
+    tune: Annotated[str | None, typer.Option(help="smith: tuning method A, B, C or D.")] = None,
+    decay: Annotated[Number, typer.Option(help="pid-lqr: the least decay rate.")] = None,
+    max_sensitivity: Annotated[Number, typer.Option(help="auto, smith: the largest Ms.")] = None,
+    max_worst_sensitivity: Annotated[Number, typer.Option(help="auto: the largest Ms over the uncertainty.")] = None,
+    max_noise: Annotated[Number, typer.Option(help="auto: the largest noise gain.")] = None,
+    option: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any other option of the method, as in TOML.")
+    ] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Design a controller for a rig."""
+    from rtctl.design.methods import design_controller
+
+    options = {
+        **{"pole": pole, "lambda_": lambda_, "order": order, "disturbance": disturbance or None},
+        **{"shaping": False if no_shaping else None, "kp": kp, "ki": ki, "kd": kd, "gamma": gamma, "tune": tune},
+        **{"decay": decay, "max_sensitivity": max_sensitivity, "max_worst_sensitivity": max_worst_sensitivity},
+        **{"max_noise": max_noise, **dict(map(_parse_option, option or ()))},
+    }
+    with progress_bar("Designing") as progress:
+        controller = design_controller(rig, method, progress=progress, **options)
+    if output:
+        controller.save(output, overwrite=overwrite)
+    warn(*controller.warnings)
+    facts = {"method": controller.method, **controller.details, "states": controller.system.n_states}
+    if json:
+        print_json(facts | {"warnings": controller.warnings, "output": output})
+        return
+    print_table(
+        (key.replace("_", " "), value) for key, value in facts.items() if value is not None and _is_short(value)
+    )
+    say(f"Wrote {output}." if output else "Nothing was written. Add -o C.json to keep it.")
+
+
+def _is_short(value: object) -> bool:
+    return isinstance(value, str) or (not isinstance(value, dict) and repr(value).count(",") < 16)
+
+
+def _parse_option(pair: str) -> tuple[str, Any]:
+    import tomllib
+
+    name, equals, text = pair.partition("=")
+    if not equals:
+        raise InputError(f"--option {pair}: write it as NAME=VALUE.")
+    try:
+        return name.strip().lower().replace("-", "_"), tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return name.strip().lower().replace("-", "_"), text

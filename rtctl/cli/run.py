@@ -1,0 +1,97 @@
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rtctl.cli import options
+from rtctl.cli.output import print_json, print_table, say, warn
+from rtctl.cli.status_line import complete_with_status
+from rtctl.files import unused_path
+
+if TYPE_CHECKING:
+    from rtctl.workflows.results import RunResult
+
+
+def command(
+    rig: options.RigArgument,
+    controller: Annotated[
+        Path | None, typer.Argument(metavar="[C.json]", help="A file from 'rtctl design'. Without it, an open loop.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="RUN.mcap", help="The log.  [default: named by the time]")
+    ] = None,
+    backend: options.BackendName = "loopback",
+    port: options.Port = None,
+    duration: options.Duration = None,
+    setpoint: options.Setpoint = None,
+    input_step: options.InputStep = None,
+    output_step: options.OutputStep = None,
+    signal: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ON:SHAPE:KEY=VALUE,...", help="As in input:sine:amplitude=1,frequency=20. Repeatable."),
+    ] = None,
+    experiment: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Signals and retunes.")] = None,
+    arithmetic: Annotated[str, typer.Option(help="float or int16.")] = "float",
+    fast: options.Fast = False,
+    scale: options.ScaleOption = None,
+    seed: options.Seed = None,
+    force: Annotated[bool, typer.Option("--force", help="Run what would be refused. Simulators only.")] = False,
+    yes: options.Yes = False,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Run a controller in real time, supervised and logged."""
+    from rtctl.workflows.bench import Run
+
+    if output is None and not fast:
+        output = unused_path(Path(time.strftime("run-%Y%m%d-%H%M%S.mcap")))
+    run = Run(
+        rig,
+        controller,
+        backend=backend,
+        port=port,
+        log=output,
+        overwrite=overwrite,
+        experiment=experiment,
+        duration=duration,
+        setpoint=setpoint or None,
+        input_step=input_step or None,
+        output_step=output_step or None,
+        signals=signal or (),
+        seed=seed,
+        arithmetic=arithmetic,
+        fast=fast,
+        scale=options.parse_scale(scale),
+        force=force,
+        confirm=yes or options.ask,
+        keep=False,
+    )
+    report_result(complete_with_status(run.rig.name, run), json=json)
+
+
+def result_fields(result: "RunResult") -> dict[str, Any]:
+    return {
+        **{"ticks": result.ticks, "missed": result.missed, "trip": result.trip, "message": result.message},
+        **asdict(result.error),
+        **{f"effort_{name}": value for name, value in asdict(result.effort).items()},
+        **{"worst_late_s": result.worst_late_s, "overflows": result.overflows, "log": result.log},
+    }
+
+
+def report_result(result: "RunResult", *, json: bool) -> None:
+    """Prints how a run went, and exits with 1 if it tripped."""
+    warn(*result.notes, label="Note")
+    if result.overflows:
+        warn(f"The integer arithmetic saturated {result.overflows} times.")
+    if json:
+        print_json(result_fields(result))
+    else:
+        rows = [("error", *asdict(result.error).values()), ("effort", *asdict(result.effort).values())]
+        print_table(rows, ("", "ISE", "IAE", "ITAE", "Total variation"))
+        log = f" The log is {result.log}." if result.log else ""
+        say(f"{result.ticks} ticks, {result.missed} missed.{log}")
+    if result.trip:
+        warn(f"{result.message} The output is at zero.", label=f"Tripped ({result.trip})")
+        raise typer.Exit(1)

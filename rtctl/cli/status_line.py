@@ -1,0 +1,44 @@
+"""The live line under a run. It has its own thread, so a stalled terminal holds up no tick."""
+
+import contextlib
+import os
+import shutil
+import sys
+import threading
+from typing import TYPE_CHECKING
+
+from rtctl.cli.output import printable
+
+if TYPE_CHECKING:
+    from rtctl.workflows.bench import Run
+    from rtctl.workflows.results import RunResult
+
+_INTERVAL_S = 0.1
+_BAR_WIDTH = 16
+
+
+def complete_with_status(name: str, run: "Run") -> "RunResult":
+    if not sys.stderr.isatty():
+        return run.complete()
+    width, done = shutil.get_terminal_size().columns - 1, threading.Event()
+
+    def show(text: str) -> None:
+        # Straight to the descriptor: Python's stream has a lock that a stalled write would keep.
+        with contextlib.suppress(OSError):
+            os.write(sys.stderr.fileno(), f"\r{printable(text)[:width]:<{width}}\r".encode("ascii", "replace"))
+
+    def keep_showing() -> None:
+        while not done.wait(_INTERVAL_S):
+            if (status := run.status()).latest:
+                bar = "#" * (_BAR_WIDTH * status.ticks // status.planned_ticks)
+                values = "  ".join(f"{key} {value:+7.3f}" for key, value in status.latest.items() if key[0] in "yu")
+                show(f"{name} [{bar:<{_BAR_WIDTH}}] t {status.latest['t']:.2f}  {values}  missed {status.missed}")
+        show("")
+
+    thread = threading.Thread(target=keep_showing, name="rtctl status", daemon=True)
+    thread.start()
+    try:
+        return run.complete()
+    finally:
+        done.set()
+        thread.join(1.0)

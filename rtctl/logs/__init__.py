@@ -1,0 +1,1 @@
+"""Writing and reading our logs, and reading other tools'."""

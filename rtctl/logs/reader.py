@@ -1,0 +1,171 @@
+"""Reading our logs, whether finished, cut short or still growing."""
+
+import json
+import operator
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mcap.exceptions import EndOfFile, McapError
+from mcap.records import Channel, Footer, McapRecord, Message, Metadata
+from mcap.stream_reader import CRCValidationError, StreamReader
+
+from rtctl.controller.law import Law
+from rtctl.errors import InputError
+from rtctl.files import PathLike, unreadable
+from rtctl.logs.layout import EVENTS_TOPIC, FORMAT, HEADER_NAME, TICKS_TOPIC, VERSION, Layout
+from rtctl.model.arrays import Array
+from rtctl.model.documents import check_version
+from rtctl.model.rig import Rig
+
+MAGIC = b"\x89MCAP0\r\n"
+MAX_RECORD_BYTES = 64 * 2**20
+_ROWS_PER_BLOCK = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """A run, tick by tick. `log["y"]` is a column by its name, and `log.signal("y")` has a column for each channel."""
+
+    source: str
+    rig: Rig
+    header: dict[str, Any]
+    rows: Array
+    events: tuple[dict[str, Any], ...]
+    damage: str | None = None
+
+    def __repr__(self) -> str:
+        return f"<Log {self.source}, {len(self.rows)} ticks of {', '.join(self.names)}>"
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.names:
+            raise KeyError(f"{self.source} has no column '{name}'. It has {', '.join(self.names)}.")
+        return self.rows[:, self.names.index(name)]
+
+    def signal(self, name: str) -> Array:
+        return self.rows[:, self._layout.columns[name]]
+
+    @property
+    def names(self) -> list[str]:
+        return self._layout.names
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self.rig)
+
+    @cached_property
+    def law(self) -> Law | None:
+        """What ran from tick 0. None for an open loop, or a step function of the user's."""
+        return Law.from_dict(self.header["law"], self.source) if self.header.get("law") else None
+
+    @property
+    def ending(self) -> dict[str, Any] | None:
+        """The last event, whose `cause` is None unless the run tripped. None if the run was killed."""
+        return next((event for event in reversed(self.events) if event["kind"] == "end"), None)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader should know before trusting it."""
+        if self.damage or self.ending is None:
+            return [self.damage or f"{self.source} stops after {len(self)} ticks: its run was killed or is going on."]
+        return [f"The run tripped: {self.ending['message']}"] if self.ending.get("cause") else []
+
+
+class LogReader:
+    """Each call of `read_more` takes what has been written since the last."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path, self._offset = path, 0
+        self._header: dict[str, Any] = {}
+        self._rig: Rig | None = None
+        self._topics: dict[int, str] = {}
+        self._ticks, self._damage = 0, ""
+        self.finished = False
+
+    def read_more(self) -> Log:
+        blocks: list[Array] = []
+        events: list[dict[str, Any]] = []
+        messages: list[bytes] = []
+        try:
+            with Path(self._path).open("rb") as stream:
+                if stream.read(len(MAGIC)) != MAGIC:
+                    raise InputError(f"{self._path}: not an rtctl log. Those come from 'rtctl run -o RUN.mcap'.")
+                stream.seek(self._offset)
+                resumed = self._offset > 0
+                reader = StreamReader(stream, resumed, validate_crcs=not resumed, record_size_limit=MAX_RECORD_BYTES)
+                for record in () if self.finished else reader.records:
+                    self._take(record, messages, events)
+                    self._offset = stream.tell()
+                    if len(messages) == _ROWS_PER_BLOCK:
+                        blocks.append(self._decode(messages))
+        except OSError as error:
+            raise unreadable(self._path, error) from None
+        except (EndOfFile, struct.error):
+            pass  # cut short: whatever came before is whole
+        except InputError:
+            raise
+        except CRCValidationError:
+            self._note_damage("fails its checksum, so it was changed after the run")
+        except (McapError, ValueError, KeyError, TypeError, RecursionError, MemoryError):
+            self._note_damage(f"is damaged after byte {self._offset}, and is read only that far")
+        if self._rig is None:
+            raise InputError(f"{self._path}: it has no rtctl header, so another tool wrote it or its start is damaged.")
+        rows = np.vstack([*blocks, self._decode(messages)])
+        return Log(str(self._path), self._rig, self._header, rows, tuple(events), self._damage or None)
+
+    def _take(self, record: McapRecord, messages: list[bytes], events: list[dict[str, Any]]) -> None:
+        if isinstance(record, Message):
+            topic = self._topics[record.channel_id]
+            if topic == TICKS_TOPIC and self._rig:
+                messages.append(record.data)
+            elif topic == EVENTS_TOPIC:
+                event = json.loads(record.data)
+                events.append(
+                    event | {"kind": str(event["kind"]), "tick": int(event["tick"]), "message": str(event["message"])}
+                )
+        elif isinstance(record, Channel):
+            self._topics[record.id] = record.topic
+        elif isinstance(record, Metadata) and record.name == HEADER_NAME:
+            self._header = {key: json.loads(value) for key, value in record.metadata.items()}
+            if self._header["format"] == FORMAT:
+                check_version(self._header["version"], VERSION, self._path)
+                self._rig = Rig(dict(self._header["rig"]), str(self._path))
+        elif isinstance(record, Footer):
+            self.finished = True
+
+    def _decode(self, messages: list[bytes]) -> Array:
+        """Empties `messages`. Rows after a damaged one are dropped, since their ticks would be in doubt."""
+        assert self._rig
+        names = Layout(self._rig).names
+        values = operator.itemgetter(*names)
+        try:
+            rows = np.array([values(row) for row in json.loads(b"[" + b",".join(messages) + b"]")], dtype=float)
+        except (ValueError, KeyError, TypeError, RecursionError, OverflowError):
+            if len(messages) > 1:
+                rows = np.vstack([self._decode([message]) for message in messages])
+                messages.clear()
+                return rows
+            self._note_damage(f"is damaged at tick {self._ticks}, and is read only that far")
+            self._ticks, rows = -1, np.zeros(0)
+        messages.clear()
+        rows = rows.reshape(-1, len(names))[: 0 if self._ticks < 0 else None]
+        self._ticks += len(rows)
+        return rows
+
+    def _note_damage(self, what: str) -> None:
+        self._damage = self._damage or f"{self._path} {what}."
+        self.finished = True
+
+
+LogLike = Log | PathLike
+
+
+def read_log(log: LogLike) -> Log:
+    """The log that `rtctl run` wrote, or as much as there is of it. See its `notes`."""
+    return log if isinstance(log, Log) else LogReader(log).read_more()

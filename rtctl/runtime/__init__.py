@@ -1,0 +1,1 @@
+"""The clock, the loop, the supervisor, experiments and replay."""

@@ -1,0 +1,76 @@
+"""The one loop. Simulation and hardware differ only in the backend and the clock."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from rtctl.backends.base import Backend, Clock
+from rtctl.controller.stepper import Stepper
+from rtctl.errors import TripError
+from rtctl.model.kernel import compile_functions, listed
+from rtctl.model.rig import Rig
+from rtctl.runtime.signals import TickSignals
+from rtctl.runtime.supervisor import Supervisor, max_gap_ticks
+
+Row = tuple[float, ...]  # as logs.layout.Layout orders it
+MISSED_SHARE = 0.5  # of a tick; a sample any later is nearer to the next tick than to its own
+
+
+class Loop:
+    def __init__(self, rig: Rig, backend: Backend, clock: Clock) -> None:
+        self._rig, self._backend, self._clock = rig, backend, clock
+        self._supervisor = Supervisor(rig)
+        self._max_gap_ticks = math.inf if backend.simulated else max_gap_ticks(rig)
+        self._gap_end = self._gap_ticks = 0
+        self._zero = (0.0,) * rig.n_inputs
+        self._loads: Sequence[float] = self._zero  # those that the motor last got
+        measured = listed(f"sensors[{sensor:d}] + offsets[{i}]" for i, sensor in enumerate(rig.controlled))
+        self._measure = compile_functions({}, {"measure(sensors, offsets)": [f"return {measured}"]})[0]
+
+    def run(self, signals: Iterable[TickSignals], stepper: Stepper, record: Callable[[Row], None]) -> None:
+        """Each tick reads, steps, checks and writes, and only then does everything else."""
+        wait, read, write, check = self._clock.wait, self._backend.read, self._backend.write, self._supervisor.check
+        measure, output, update = self._measure, stepper.output, stepper.update
+        period, latest_s = self._rig.sample_time, MISSED_SHARE * self._rig.sample_time_s
+        for tick, setpoints, loads, offsets in signals:
+            late_s = wait(tick)
+            sensors = read(tick) if late_s <= latest_s else None
+            if sensors is None:
+                record(self._bridge(tick, late_s, setpoints, offsets, stepper))
+                continue
+            measured = measure(sensors, offsets)
+            commands = output(setpoints, measured)
+            try:
+                drives, applied = check(sensors, commands, loads)
+            except TripError:
+                zero = self._zero
+                record((tick * period, *setpoints, *measured, *zero, *zero, late_s, 0.0, *commands, *offsets, *sensors))
+                raise
+            write(drives)
+            update(applied)
+            self._loads = loads
+            record((tick * period, *setpoints, *measured, *applied, *loads, late_s, 0.0, *commands, *offsets, *sensors))
+
+    def _bridge(
+        self, tick: int, late_s: float, setpoints: Sequence[float], offsets: Sequence[float], stepper: Stepper
+    ) -> Row:
+        """A missed tick touches no device. Skipping it, or repeating a sample, would look like a jolt to the controller
+        and kick the motor, so the controller steps on the model's prediction and is told that the old effort held."""
+        self._gap_ticks = self._gap_ticks + 1 if tick == self._gap_end else 1
+        self._gap_end = tick + 1
+        still_to_miss = max(0, math.ceil(late_s / self._rig.sample_time_s - MISSED_SHARE) - 1)
+        if self._gap_ticks + still_to_miss > self._max_gap_ticks:
+            raise TripError(
+                "gap",
+                f"{self._gap_ticks + still_to_miss} ticks in a row were missed, and supervisor.max_gap allows "
+                f"{self._max_gap_ticks}. Close other programs, try 'rtctl check', or sample more slowly.",
+            )
+        sensors = self._supervisor.predict()
+        measured = self._measure(sensors, offsets)
+        commands = stepper.output(setpoints, measured)
+        if not math.isfinite(sum(commands)):
+            raise TripError("non-finite", "The controller's effort was not a finite number.")
+        loads = self._loads
+        applied = [drive - load for drive, load in zip(self._supervisor.coast(), loads, strict=True)]
+        stepper.update(applied)
+        time = tick * self._rig.sample_time
+        return (time, *setpoints, *measured, *applied, *loads, late_s, 1.0, *commands, *offsets, *sensors)

@@ -1,0 +1,34 @@
+"""Steppers that are no linear controller: a user's function, and none at all."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rtctl.controller.stepper import Signal, Stepper
+from rtctl.errors import InputError
+from rtctl.model.rig import Rig
+
+StepFunction = Callable[[Any, Any, Any], Any]
+
+
+def open_loop(rig: Rig) -> Stepper:
+    zero = (0.0,) * rig.n_inputs
+    return Stepper(lambda setpoints, measurements: zero, lambda applied: None, tuple, lambda state: None)
+
+
+def function_stepper(rig: Rig, step: StepFunction) -> Stepper:
+    """Calls step(r, y, last_applied): with floats on a single loop, and with sequences otherwise."""
+    last_applied: Signal = (0.0,) * rig.n_inputs
+
+    def output(setpoints: Signal, measurements: Signal) -> Signal:
+        if rig.is_single_loop:
+            return (float(step(setpoints[0], measurements[0], last_applied[0])),)
+        efforts = [float(effort) for effort in step(tuple(setpoints), measurements, last_applied)]
+        if len(efforts) != rig.n_inputs:
+            raise InputError(f"The step function gave {len(efforts)} efforts, and the rig takes {rig.n_inputs}.")
+        return efforts
+
+    def update(applied: Signal) -> None:
+        nonlocal last_applied
+        last_applied = applied
+
+    return Stepper(output, update, tuple, lambda state: None)

@@ -1,0 +1,172 @@
+"""One run from start to end: the loop, and everything that happens between its ticks."""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rtctl.backends.base import Backend, Clock
+from rtctl.controller.law import Law
+from rtctl.controller.stepper import Stepper
+from rtctl.errors import TripError
+from rtctl.logs.layout import Layout
+from rtctl.model.rig import Rig
+from rtctl.runtime import handover
+from rtctl.runtime.experiment import Target
+from rtctl.runtime.loop import Loop
+from rtctl.runtime.realtime import real_time
+from rtctl.runtime.recorder import Recorder
+from rtctl.runtime.signals import Signals, TickSignals
+
+_UNPACED_BLOCK_TICKS = 2048
+_PACED_BLOCK_TICKS = 64
+_LIVE_SHADOW_S = 0.3
+
+
+@dataclass(eq=False)
+class _Switch:
+    law: Law
+    stepper: Stepper
+    record: dict[str, Any]  # made beforehand, to keep the work out of the loop
+    shadow_tick: int
+    tick: int
+
+
+class Session:
+    """`execute` runs in one thread. `stop`, `hold` and `switch` may be called from any other."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        stepper: Stepper,
+        signals: Signals,
+        backend: Backend,
+        clock: Clock,
+        *,
+        paced: bool,
+        keep: bool,
+    ) -> None:
+        self.recorder = Recorder(rig, keep=keep)
+        self.refused: list[str] = []  # what the system would not grant
+        self.trip: TripError | None = None
+        self.on_slack: Callable[[], None] = lambda: None  # called between ticks; it must never block, and may trip
+        self._rig, self._stepper, self._signals, self._backend = rig, stepper, signals, backend
+        self._clock, self._paced = clock, paced
+        self._loop, self._columns = Loop(rig, backend, clock), Layout(rig).columns
+        self._requests: deque[Callable[[], None]] = deque()
+        self._stops: list[TripError] = []
+        self._switches: list[_Switch] = []
+        self._upcoming: list[TickSignals] = []
+        self._past_overflows = 0
+
+    @property
+    def overflows(self) -> int:
+        return self._past_overflows + self._stepper.overflows()
+
+    def stop(self, cause: str = "", message: str = "Ended early, on request.") -> None:
+        """Without a cause this is no trip."""
+        self._stops.append(TripError(cause, message))
+
+    def hold(self, target: Target, values: Sequence[float]) -> None:
+        """From the next tick, these values take the place of the experiment's signals on the target."""
+
+        def apply() -> None:
+            self._signals.held[target] = values
+            self._upcoming = []
+            text = ", ".join(f"{value:g}" for value in values)
+            self.recorder.event("hold", f"The {target} was set to {text}.", on=target, values=list(values))
+
+        self._requests.append(apply)
+
+    def switch(self, law: Law, tick: int | None = None) -> None:
+        """Changes the controller before `tick`, or as soon as it has followed the loop for a moment."""
+        stepper, settling = law.stepper(), handover.settling_ticks(law.controller)
+        record = law.to_dict()
+        if tick is not None:
+            self._switches.append(_Switch(law, stepper, record, tick - settling, tick))
+            return
+        if row := self.recorder.latest:
+            handover.settle(stepper, settling, *(row[self._columns[name]] for name in "ryu"))
+        shadow_ticks = max(1, min(settling, round(_LIVE_SHADOW_S / self._rig.sample_time_s)))
+
+        def apply() -> None:
+            now = self.recorder.ticks
+            self._switches.append(_Switch(law, stepper, record, now, now + shadow_ticks))
+
+        self._requests.append(apply)
+
+    def execute(self) -> None:
+        """Whatever ends the run, the output is zeroed first and the log then closed with the cause."""
+        try:
+            with self._conditions() as self.refused:
+                try:
+                    self._check_stop()
+                    self._backend.start()
+                    self._clock.start(self._check_stop)
+                    self._run_ticks()
+                finally:
+                    self._backend.close()
+        except TripError as trip:
+            self.trip = trip
+        except BaseException as error:
+            self.trip = TripError("exception", f"{type(error).__name__}: {error}")
+            raise
+        finally:
+            self._close_log()
+
+    def _conditions(self) -> contextlib.AbstractContextManager[list[str]]:
+        if not self._paced:
+            return contextlib.nullcontext([])
+        return real_time(self.recorder.writer.spool.threads if self.recorder.writer else ())
+
+    def _run_ticks(self) -> None:
+        recorder, ticks = self.recorder, self._signals.ticks
+        while (tick := recorder.ticks) < ticks:
+            while self._requests:
+                self._requests.popleft()()
+            stepper, pause = self._stepper_for(tick) if self._switches else (self._stepper, ticks)
+            self._loop.run(self._take_signals(tick, min(pause, ticks)), stepper, recorder.fresh.append)
+            recorder.flush()
+            if self.recorder.writer:
+                self.recorder.writer.spool.check(wait=not self._paced)
+            self.on_slack()
+            self._check_stop()
+        self._clock.wait(ticks)  # the last effort acts for a whole tick too
+
+    def _take_signals(self, tick: int, end: int) -> list[TickSignals]:
+        if not self._paced:
+            return self._signals.between(tick, min(end, tick + _UNPACED_BLOCK_TICKS))
+        if not self._upcoming:
+            self._upcoming = self._signals.between(tick, tick + _PACED_BLOCK_TICKS)[::-1]
+        return [self._upcoming.pop()]
+
+    def _stepper_for(self, tick: int) -> tuple[Stepper, int]:
+        """Makes the switches that are due. Gives what to step, and the tick at which that next changes."""
+        for due in [switch for switch in self._switches if switch.tick <= tick]:
+            self._switches.remove(due)
+            row = self.recorder.latest
+            last_applied = list(row[self._columns["u"]]) if row else [0.0] * self._rig.n_inputs
+            message = f"Switched to the {due.law.controller.method} controller."
+            self.recorder.event("switch", message, law=due.record, state=list(due.stepper.state()), effort=last_applied)
+            self._past_overflows = self.overflows - due.stepper.overflows()
+            self._stepper = handover.faded_in(due.stepper, last_applied)
+        shadows = [switch.stepper for switch in self._switches if switch.shadow_tick <= tick]
+        changes = (at for switch in self._switches for at in (switch.shadow_tick, switch.tick) if at > tick)
+        return handover.with_shadows(self._stepper, shadows), min(changes, default=self._signals.ticks)
+
+    def _check_stop(self) -> None:
+        if self._stops:
+            raise self._stops[0]
+
+    def _close_log(self) -> None:
+        message = self.trip.message if self.trip else "Finished."
+        if self.trip and not self.trip.cause:
+            self.trip = None
+        self.recorder.flush(everything=True)
+        self.recorder.event("end", message, cause=self.trip.cause if self.trip else None)
+        try:
+            if self.recorder.writer:
+                self.recorder.writer.close()
+        except TripError as trip:
+            self.trip = self.trip or trip

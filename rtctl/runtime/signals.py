@@ -1,0 +1,91 @@
+"""An experiment's signals, tick by tick."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import get_args
+
+import numpy as np
+
+from rtctl.model.arrays import Array
+from rtctl.model.rig import Rig
+from rtctl.runtime.experiment import Experiment, Signal, Target, channel_count
+
+TickSignals = tuple[int, Sequence[float], Sequence[float], Sequence[float]]  # tick, set-point, at input, at output
+TARGETS: tuple[Target, ...] = get_args(Target)
+
+# Feedback masks of maximal-length Galois shift registers, by their number of bits.
+_PRBS_MASKS = {5: 0x14, 6: 0x30, 7: 0x60, 8: 0xB8, 9: 0x110, 10: 0x240, 11: 0x500, 12: 0xE08, 13: 0x1C80, 15: 0x6000}
+
+
+class Signals:
+    def __init__(self, rig: Rig, experiment: Experiment) -> None:
+        self._rig, self._experiment = rig, experiment
+        self.ticks = experiment.ticks(rig)
+        self.held: dict[Target, Sequence[float]] = {}  # set by hand while running, in place of the experiment's
+        for target in TARGETS:  # fills the cache of shift registers before the clock runs
+            self.values(target, np.zeros(1))
+
+    def between(self, first: int, end: int) -> list[TickSignals]:
+        ticks = np.arange(first, end)
+        used = {signal.on for signal in self._experiment.signal}
+        columns = [
+            self.values(target, ticks).tolist()
+            if target in used and target not in self.held
+            else [self.held.get(target, [0.0] * channel_count(self._rig, target))] * len(ticks)
+            for target in TARGETS
+        ]
+        return list(zip(range(first, end), *columns, strict=True))
+
+    def values(self, target: Target, ticks: Array) -> Array:
+        """The sum of the experiment's signals on a target: a row for each tick, a column for each channel."""
+        total = np.zeros((len(ticks), channel_count(self._rig, target)))
+        for number, signal in enumerate(self._experiment.signal):
+            if signal.on == target:
+                for channel in [signal.channel - 1] if signal.channel else range(total.shape[1]):
+                    total[:, channel] += self._wave(signal, ticks, (number, channel))
+        return total
+
+    def telling_ticks(self) -> Array:
+        """Every tick of a short run. Of a long one, a spread of them, with those on either side of each change."""
+        changes = [self.tick_at(time) for s in self._experiment.signal for time in (s.start, s.stop or 0.0)]
+        spread = np.random.default_rng(0).integers(self.ticks, size=20_000 if self.ticks > 20_000 else 0)
+        ticks = np.concatenate(
+            [np.arange(min(self.ticks, 20_000)), spread, changes, np.subtract(changes, 1), [self.ticks - 1]]
+        )
+        return np.unique(np.clip(ticks, 0, self.ticks - 1))
+
+    def tick_at(self, time: float) -> int:
+        """The first tick at or after a time."""
+        return math.ceil(min(time / self._rig.sample_time, 2**40) - 1e-9)
+
+    def _wave(self, signal: Signal, ticks: Array, identity: tuple[int, int]) -> Array:
+        period = self._rig.sample_time
+        first, end = self.tick_at(signal.start), self.tick_at(signal.stop) if signal.stop else self.ticks
+        elapsed, length = (ticks - first) * period, max(end - first, 1) * period
+        if signal.slope is not None:
+            return np.asarray(signal.slope * np.clip(elapsed, 0, length))
+        shape: Array | float = 1.0
+        if signal.frequency:
+            rise = ((signal.end_frequency or signal.frequency) - signal.frequency) / length
+            shape = np.sin((signal.frequency + rise * elapsed / 2) * elapsed)
+        elif signal.bit_time:
+            ticks_per_bit = max(1, round(min(signal.bit_time / period, 2**40)))
+            sequence = _prbs(next((n for n in _PRBS_MASKS if 2**n > (end - first) / ticks_per_bit), 15))
+            phase = _prbs_phase(self._experiment.seed, identity)
+            shape = sequence[((ticks - first) // ticks_per_bit + phase).astype(int) % len(sequence)]
+        return np.where((ticks >= first) & (ticks < end), (signal.amplitude or 0.0) * shape, 0.0)
+
+
+@functools.cache
+def _prbs(bits: int) -> Array:
+    register, levels = 1, []
+    for _ in range(2**bits - 1):
+        levels.append(1.0 if register & 1 else -1.0)
+        register = register >> 1 ^ (_PRBS_MASKS[bits] if register & 1 else 0)
+    return np.array(levels)
+
+
+@functools.lru_cache(maxsize=1024)
+def _prbs_phase(seed: int, identity: tuple[int, int]) -> int:
+    return int(np.random.SeedSequence([seed, *identity]).generate_state(1)[0])

@@ -1,0 +1,56 @@
+import os
+
+# The matrices are tiny, and tests run side by side: more threads only fight for the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import rtctl
+from tests.support import NO_SHARED_FOLDER, Cli
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def _fail_if_skipped(report):
+    """.ci/run installs every tool, so there a skip is a fault."""
+    if os.environ.get("RTCTL_NO_SKIPS") and report.skipped and NO_SHARED_FOLDER not in str(report.longrepr):
+        report.outcome = "failed"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped((yield))
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs `rtctl` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return Cli(capsys)
+
+
+@pytest.fixture(scope="session")
+def ecp210():
+    return rtctl.load_rig("ecp210")
+
+
+@pytest.fixture(scope="session")
+def paper_controllers(ecp210):
+    return {
+        method: rtctl.design_controller(ecp210, method, pole=0.7) for method in ("basic", "extended", "diophantine")
+    }
+
+
+@pytest.fixture(scope="session")
+def diophantine(paper_controllers):
+    return paper_controllers["diophantine"]
