@@ -3,8 +3,13 @@
 from collections.abc import Sequence
 
 from rtctl.backends.base import Backend
+from rtctl.errors import TripError
 from rtctl.model.rig import Rig
 from rtctl.simulation.plant import SimulatedPlant
+
+
+def limit_switch_trip(index: int) -> TripError:
+    return TripError("limit-switch", f"Limit switch {index + 1} was hit. Free the rig, and ask for less travel.")
 
 
 class LoopbackBackend(Backend):
@@ -13,9 +18,17 @@ class LoopbackBackend(Backend):
     def __init__(self, rig: Rig, seed: int = 0) -> None:
         self.plant = SimulatedPlant(rig, seed)
         self._zero = [0.0] * rig.n_inputs
+        # The loop calls the plant's closures directly, which saves two calls a tick. A subclass keeps its own methods.
+        if type(self) is LoopbackBackend:
+            vars(self)["write"] = self.plant.write
+            if not rig.file.simulation.limit_switch:
+                vars(self)["read"] = self.plant.read
 
     def read(self, tick: int) -> Sequence[float] | None:
-        return self.plant.read(tick)
+        sensors = self.plant.read(tick)
+        if (switch := self.plant.closed_switch()) is not None:
+            raise limit_switch_trip(switch)
+        return sensors
 
     def write(self, efforts: Sequence[float]) -> None:
         self.plant.write(efforts)

@@ -2,8 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
-from rtctl.model.kernel import Equations, compile_functions, listed, names, number, rounded
+import numpy as np
+
+from rtctl.model.arrays import Array
+from rtctl.model.continuous import LinearModel, held_step
+from rtctl.model.kernel import Equations, compile_functions, listed, names, number, rounded, weighted_sum
 from rtctl.model.rig import Rig
+from rtctl.simulation import physics
+from rtctl.simulation.sensing import Sensing, senses_truly
+
+Values = Sequence[float]
 
 
 class SimulatedPlant:
@@ -12,22 +20,91 @@ class SimulatedPlant:
     `read(tick)` moves on to that tick under the held efforts and gives every sensor. `write(efforts)` holds new ones.
     """
 
-    read: Callable[[int], Sequence[float]]
-    write: Callable[[Sequence[float]], None]
+    read: Callable[[int], Values]
+    write: Callable[[Values], None]
+    positions: Callable[[], Values]  # the true outputs
+    efforts: Callable[[], Values]  # what the converter holds
 
     def __init__(self, rig: Rig, seed: int = 0) -> None:
-        held = names("u", rig.n_inputs)
-        equations = Equations(rig.sensed_model(rig.file.simulation.scale).sample(rig.sample_time), held)
-        resolutions = rig.resolutions or [None] * rig.n_sensors
-        sensors = [rounded(output, step) for output, step in zip(equations.outputs, resolutions, strict=True)]
-        convert = [f"{listed(held)} = efforts"]
-        for name, step, full_scale in zip(held, rig.dac_steps or (), rig.effort_ranges, strict=False):
-            top, bottom = number(full_scale - step), number(-full_scale)
-            convert.append(
-                f"{name} = {top} if {name} > {top} else {bottom} if {name} < {bottom} else {rounded(name, step)}"
-            )
-        advance = ["while now < tick:", *(f"    {line}" for line in equations.advance), "    now += 1"]
-        self.read, self.write = compile_functions(
-            equations.variables | dict.fromkeys(held, "0.0") | {"now": "0"},
-            {"read(tick)": [*advance, f"return {listed(sensors)}"], "write(efforts)": convert},
+        simulation, model, braking = rig.file.simulation, physics.true_model(rig, {}), physics.true_braking(rig, [{}])
+        self._switches = physics.per_channel(simulation.limit_switch, rig.n_sensors, np.inf).tolist()
+        held, offsets = names("u", rig.n_inputs), physics.per_channel(simulation.amplifier_offset, rig.n_inputs)
+        driven = [f"({u}+{number(offset)})" if offset else u for u, offset in zip(held, offsets, strict=True)]
+        substeps = 1 if braking is None else physics.substep_count(rig.sensed_model(), rig.sample_time)
+        equations = Equations(model.sample(rig.sample_time / substeps), driven)
+        step = equations.advance
+        if braking is not None:
+            substep = _with_contacts(rig, equations, model, braking[0], rig.sample_time / substeps)
+            step = [f"for _ in range({substeps}):", *_indented(substep)]
+        advance = ["while now < tick:", *_indented([*step, "now += 1"])]
+        start = dict(zip(equations.states, map(number, physics.start_state(rig, len(model.a))), strict=True))
+        sensed = names("y", rig.n_sensors)
+        self.read, self.write, self.positions, self.efforts, self._move, self._count = compile_functions(
+            equations.variables | start | dict.fromkeys(held, "0.0") | {"now": "0"},
+            {
+                "read(tick)": [*advance, f"return {_counted(rig, equations.outputs)}"],
+                "write(efforts)": _conversion(rig, held),
+                "positions()": [f"return {listed(equations.outputs)}"],
+                "efforts()": [f"return {listed(held)}"],
+                "move(tick)": [*advance, f"return {listed(equations.outputs)}"],
+                f"count({', '.join(sensed)})": [f"return {_counted(rig, sensed)}"],
+            },
         )
+        if not senses_truly(rig):
+            self._sensing = Sensing(rig, seed)
+            self.read = self._read_through_flaws
+
+    def closed_switch(self) -> int | None:
+        """The index of an output that is on its limit switch."""
+        for index, (position, switch) in enumerate(zip(self.positions(), self._switches, strict=True)):
+            if abs(position) >= switch:
+                return index
+        return None
+
+    def _read_through_flaws(self, tick: int) -> Values:
+        sensing = self._sensing
+        while (due := sensing.next_fault_tick) <= tick:
+            sensing.strike(np.array(self._move(due))[:, None])
+        sensors: Values = self._count(*sensing.sense(tick, np.array(self._move(tick))[:, None])[:, 0].tolist())
+        return sensors
+
+
+def _indented(lines: Sequence[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def _counted(rig: Rig, outputs: Sequence[str]) -> str:
+    steps = rig.resolutions or [None] * rig.n_sensors
+    return listed(rounded(output, step) for output, step in zip(outputs, steps, strict=True))
+
+
+def _conversion(rig: Rig, held: list[str]) -> list[str]:
+    lines = [f"{listed(held)} = efforts"]
+    for name, step, full_scale in zip(held, rig.dac_steps or (), rig.effort_ranges, strict=False):
+        top, bottom = number(full_scale - step), number(-full_scale)
+        lines.append(f"{name} = {top} if {name} > {top} else {bottom} if {name} < {bottom} else {rounded(name, step)}")
+    return lines
+
+
+def _with_contacts(rig: Rig, equations: Equations, model: LinearModel, braking: Array, duration: float) -> list[str]:
+    """One substep of a chain, with friction and end stops."""
+    count, simulation = rig.n_sensors, rig.file.simulation
+    positions, speeds, taken = equations.states[:count], equations.states[count:], names("taken", count)
+    most, effect = physics.grip(held_step(model.a, physics.accelerations(count), duration)[1], braking)
+    lines = [f"was_{state} = {state}" for state in equations.states] + equations.advance
+    for i, speed in enumerate(speeds):
+        sliding, sticking = number(most[i]), number(most[i] * (simulation.breakaway or 1.0))
+        lines += [
+            f"held{i} = abs({speed}) < ({sliding} if was_{speed} else {sticking})",
+            f"{taken[i]} = {speed} if held{i} else {sliding} if {speed} > 0 else -{sliding}",
+        ]
+    lines += [f"{state} -= {weighted_sum(row, taken)}" for state, row in zip(equations.states, effect, strict=True)]
+    stops = physics.per_channel(simulation.end_stop, count, np.inf)
+    for i, (position, speed, stop) in enumerate(zip(positions, speeds, map(number, stops), strict=True)):
+        lines += [f"if held{i}:", f"    {speed} = 0.0", f"    if not was_{speed}: {position} = was_{position}"]
+        if simulation.end_stop:
+            lines += [
+                f"if {position} > {stop}: {position}, {speed} = {stop}, min({speed}, 0.0)",
+                f"elif {position} < -{stop}: {position}, {speed} = -{stop}, max({speed}, 0.0)",
+            ]
+    return lines

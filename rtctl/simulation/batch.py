@@ -1,0 +1,206 @@
+"""Many plants at once, with the physics of the single one. Plants are the last axis of every array."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from rtctl.model.arrays import Array
+from rtctl.model.chain import Chain
+from rtctl.model.continuous import LinearModel, split_delay
+from rtctl.model.rig import Rig, Scale
+from rtctl.simulation import physics
+from rtctl.simulation.sensing import Sensing, senses_truly
+
+
+class BatchPlant:
+    """A simulated rig for each scale, all with the same draw of noise. Each tick is a `read` and then a `write`."""
+
+    def __init__(self, rig: Rig, scales: Sequence[Scale], seed: int = 0) -> None:
+        simulation, braking = rig.file.simulation, physics.true_braking(rig, scales)
+        self._rig, self._seed = rig, seed
+        self._motion = _Motion(
+            [physics.true_model(rig, scale) for scale in scales],
+            rig.sample_time,
+            1 if braking is None else physics.substep_count(rig.sensed_model(), rig.sample_time),
+            braking,
+            simulation.breakaway,
+            physics.per_channel(simulation.end_stop, rig.n_sensors)[:, None] if simulation.end_stop else None,
+        )
+        self._resolutions = np.array(rig.resolutions or ())[:, None]
+        self._dac_steps = np.array(rig.dac_steps or ())[:, None]
+        self._offsets = physics.per_channel(simulation.amplifier_offset, rig.n_inputs)[:, None]
+        self.reset()
+
+    def reset(self) -> None:
+        """Back to tick 0."""
+        self._motion.reset(physics.start_state(self._rig, self._motion.n_states)[:, None])
+        self._sensing = None if senses_truly(self._rig) else Sensing(self._rig, self._seed)
+        self._strike_faults()
+
+    def positions(self) -> Array:
+        """The true outputs."""
+        return self._motion.outputs()
+
+    def read(self) -> Array:
+        values = self._motion.outputs()
+        if self._sensing:
+            values = self._sensing.sense(self._motion.tick, values)
+        return np.rint(values / self._resolutions) * self._resolutions if self._rig.resolutions else values
+
+    def write(self, efforts: Array) -> None:
+        """Holds these for one tick, and moves on to the next."""
+        if bits := self._rig.dac_bits:
+            counts = np.rint(efforts / self._dac_steps)
+            efforts = np.minimum(np.maximum(counts, -(2.0 ** (bits - 1))), 2.0 ** (bits - 1) - 1) * self._dac_steps
+        self._motion.advance(efforts + self._offsets if self._rig.file.simulation.amplifier_offset else efforts)
+        self._strike_faults()
+
+    def _strike_faults(self) -> None:
+        while self._sensing and self._sensing.next_fault_tick <= self._motion.tick:
+            self._sensing.strike(self._motion.outputs())
+
+
+def simulate_chains(
+    chains: Sequence[Chain],
+    period: float,
+    efforts: ArrayLike,
+    start: ArrayLike | None = None,
+    substeps: int | None = None,
+) -> Array:
+    """Positions as (ticks, masses, plants), each row sampled before that row of `efforts` acts.
+
+    `efforts` is (ticks, inputs) or (ticks, inputs, plants). `start` is (positions and then speeds, plants).
+    """
+    models, braking = [chain.model() for chain in chains], np.array([physics.friction_braking(c) for c in chains])
+    if braking.any():
+        motion = _Motion(models, period, substeps or physics.substep_count(models[0], period), braking)
+    else:
+        motion = _Motion(models, period, 1, None)
+    motion.reset(0.0 if start is None else np.reshape(start, (motion.n_states, -1)))
+    rows = np.asarray(efforts, dtype=float)
+    positions = np.empty((len(rows), models[0].n_outputs, len(chains)))
+    for tick, row in enumerate(rows.reshape(len(rows), models[0].n_inputs, -1)):
+        positions[tick] = motion.outputs()
+        motion.advance(row)
+    return positions
+
+
+class _Motion:
+    """Each substep is one product with a column that holds the state and then the delayed efforts."""
+
+    def __init__(
+        self,
+        models: Sequence[LinearModel],
+        period: float,
+        substeps: int,
+        braking: Array | None,
+        breakaway: float | None = None,
+        stops: Array | None = None,
+    ) -> None:
+        a, b, c, d = (_stacked([getattr(model, name) for model in models]) for name in "abcd")
+        duration, self.n_states = period / substeps, a.shape[1]
+        taps = _stacked([np.array([(t.input, *split_delay(t.delay, duration)) for t in m.taps]) for m in models])
+        inputs, whole, fraction = taps[..., 0].astype(int), taps[..., 1].astype(int), taps[..., 2]
+        transition, effect = _held_steps(a, b, duration)
+        ages = whole  # in substeps, as (plants, columns)
+        if fraction.any():
+            newer = [_held_steps(a, b[..., [j]], (1 - fraction[:, j]) * duration)[1] for j in range(b.shape[2])]
+            effect = np.concatenate([*newer, effect - np.concatenate(newer, axis=2)], axis=2)
+            ages = np.hstack([whole, whole + 1])
+        self._step = _plants_last(np.concatenate([transition, effect], axis=2))
+        self._c, self._d = _plants_last(c), _plants_last(d) if d.any() else None
+        self._picks_states = c.shape[1] <= self.n_states and bool((c == np.eye(*c.shape[1:])).all())
+
+        # The history is a ring of ticks, stored twice over so that looking back never wraps.
+        self._ring_ticks = int(whole.max() + 1) // substeps + 2
+        self._history = np.zeros((2 * self._ring_ticks, models[0].n_inputs, len(models)))
+        columns = np.tile(inputs, ages.shape[1] // inputs.shape[1])
+        self._lookups = [self._lookup((substep - ages) // substeps, columns) for substep in range(substeps)]
+        self._direct_lookup = self._lookup(-np.maximum(1, whole + (fraction > 0)), inputs)
+        self._is_undelayed = not ages.any() and bool((columns == np.arange(models[0].n_inputs)).all())
+
+        self._breakaway, self._stops, self._has_contacts = breakaway, stops, braking is not None
+        if braking is not None:
+            pushes = np.broadcast_to(physics.accelerations(braking.shape[1]), (*a.shape[:2], braking.shape[1]))
+            self._most, self._grip = map(_plants_last, physics.grip(_held_steps(a, pushes, duration)[1], braking))
+            self._least = -self._most
+
+    def reset(self, start: ArrayLike) -> None:
+        self.tick = 0
+        self._history[:] = 0.0
+        self._column = np.zeros(self._step.shape[1:])
+        self._column[: self.n_states] = start
+
+    def outputs(self) -> Array:
+        state = self._column[: self.n_states]
+        values = state[: len(self._c)].copy() if self._picks_states else _product(self._c, state)
+        return values if self._d is None else values + _product(self._d, self._past(self._direct_lookup))
+
+    def advance(self, efforts: Array) -> None:
+        column, n = self._column, self.n_states
+        if self._is_undelayed:
+            column[n:] = efforts
+        if self._d is not None or not self._is_undelayed:
+            self._history[self.tick % self._ring_ticks :: self._ring_ticks] = efforts
+        for lookup in self._lookups:
+            if not self._is_undelayed:
+                column[n:] = self._past(lookup)
+            moved = _product(self._step, column)
+            if self._has_contacts:
+                self._apply_contacts(column, moved)
+            column[:n] = moved
+        self.tick += 1
+
+    def _apply_contacts(self, before: Array, moved: Array) -> None:
+        masses = self.n_states // 2
+        positions, speeds, rested = moved[:masses], moved[masses:], before[masses : 2 * masses] == 0
+        taken = np.minimum(np.maximum(speeds, self._least), self._most)
+        if self._breakaway:
+            held = np.abs(speeds) < np.where(rested, self._breakaway * self._most, self._most)
+            np.copyto(taken, speeds, where=held)
+        else:
+            held = np.abs(speeds) < self._most
+        moved -= _product(self._grip, taken)
+        np.putmask(speeds, held, 0.0)
+        np.putmask(positions, held & rested, before[:masses])
+        if self._stops is not None:
+            np.putmask(speeds, (np.abs(positions) > self._stops) & (speeds * positions > 0), 0.0)
+            np.clip(positions, -self._stops, self._stops, out=positions)
+
+    def _lookup(self, ticks_ahead: Array, inputs: Array) -> Array:
+        """Flat places in the history, counted from a whole ring before the present tick."""
+        _, n_inputs, plants = self._history.shape
+        return _plants_last(
+            ((self._ring_ticks + ticks_ahead) * n_inputs + inputs) * plants + np.arange(plants)[:, None]
+        )
+
+    def _past(self, lookup: Array) -> Array:
+        return self._history[self.tick % self._ring_ticks :].take(lookup)
+
+
+def _product(matrices: Array, vectors: Array) -> Array:
+    result: Array = np.einsum("ijp,jp->ip", matrices, vectors)
+    return result
+
+
+def _plants_last(array: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(array, 0, -1))
+
+
+def _stacked(matrices: Sequence[Array]) -> Array:
+    """Padded with zeros, since a scale can cancel a pole or merge two delays."""
+    result = np.zeros((len(matrices), *np.max([matrix.shape for matrix in matrices], axis=0)))
+    for place, matrix in zip(result, matrices, strict=True):
+        place[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return result
+
+
+def _held_steps(a: Array, b: Array, duration: float | Array) -> tuple[Array, Array]:
+    """`held_step` for a stack of plants, each of which may have its own duration."""
+    n, size = a.shape[1], a.shape[1] + b.shape[2]
+    joined = np.zeros((len(a), size, size))
+    joined[:, :n] = np.concatenate([a, b], axis=2) * np.reshape(duration, (-1, 1, 1))
+    step = scipy.linalg.expm(joined)
+    return step[:, :n, :n], step[:, :n, n:]

@@ -1,0 +1,74 @@
+"""What the single plant and the batch share: the true model, and how friction and end stops enter it.
+
+A chain with friction or stops moves in substeps. Each is the exact linear step, plus a friction force held over it:
+the force that brings the mass to rest if friction can give that much, and otherwise all it can give. So sliding is
+exact, and a stuck mass neither creeps nor chatters. A mass that meets an end stop loses its speed.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtctl.model.arrays import Array
+from rtctl.model.chain import Chain
+from rtctl.model.continuous import LinearModel
+from rtctl.model.rig import Rig, Scale
+
+_SUBSTEP_RADIANS = 0.2  # of the quickest mode
+_MAX_SUBSTEPS = 64
+
+
+def substep_count(model: LinearModel, period: float) -> int:
+    return min(_MAX_SUBSTEPS, max(1, math.ceil(np.abs(model.poles()).max() * period / _SUBSTEP_RADIANS)))
+
+
+def per_channel(values: Sequence[float] | None, count: int, default: float = 0.0) -> Array:
+    return np.broadcast_to(np.array(default if values is None else values, dtype=float), count)
+
+
+def true_scale(rig: Rig, scale: Scale) -> dict[str, float]:
+    own = rig.file.simulation.scale
+    return {name: own.get(name, 1.0) * scale.get(name, 1.0) for name in (*own, *scale)}
+
+
+def true_model(rig: Rig, scale: Scale) -> LinearModel:
+    return rig.sensed_model(true_scale(rig, scale)).delayed(rig.file.simulation.delay)
+
+
+def friction_braking(chain: Chain) -> Array:
+    """The deceleration that friction gives each sliding mass, in the sensors' unit."""
+    return np.asarray(chain.friction / chain.masses * chain.units_per_metre)
+
+
+def true_braking(rig: Rig, scales: Sequence[Scale]) -> Array | None:
+    """`friction_braking` as (plants, masses), or None where the motion is linear."""
+    simulation = rig.file.simulation
+    friction = simulation.friction or rig.file.plant.friction or [0.0]
+    if not (any(friction) or simulation.end_stop):
+        return None
+    rough = rig.replace(plant={"friction": per_channel(friction, rig.n_sensors).tolist()})
+    chains = (rough.chain(true_scale(rig, scale)) for scale in scales)
+    return np.array([friction_braking(chain) for chain in chains if chain is not None])
+
+
+def grip(pushed: Array, braking: Array) -> tuple[Array, Array]:
+    """The speed that friction can take from each mass in a substep, and the change of state for each unit taken.
+
+    `pushed` is (..., states, masses): the effect of a unit acceleration of each mass, held for the substep.
+    """
+    masses = pushed.shape[-1]
+    own_speed = np.diagonal(pushed[..., masses:, :], axis1=-2, axis2=-1)
+    return braking * np.abs(own_speed), pushed / own_speed[..., None, :]
+
+
+def accelerations(masses: int) -> Array:
+    """The input matrix of an acceleration on each mass."""
+    return np.eye(2 * masses)[:, masses:]
+
+
+def start_state(rig: Rig, states: int) -> Array:
+    state = np.zeros(states)
+    if (start := rig.file.simulation.start) is not None:
+        state[: rig.n_sensors] = start
+    return state
