@@ -1,4 +1,4 @@
-"""Writing columns of numbers as CSV or MAT."""
+"""Writing a log, or any columns of numbers, as CSV or MAT."""
 
 import csv
 import re
@@ -9,9 +9,20 @@ import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.files import PathLike, new_file
+from rtctl.logs.table import Table
+from rtctl.logs.tables import TableLike, read_table
 from rtctl.model.arrays import Array
 
 _ROWS_PER_BLOCK = 8192
+
+
+def export_log(log: TableLike, path: PathLike, *, overwrite: bool = False) -> Table:
+    """Writes any log as .csv or .mat, with the time first as `t`, and returns what it read."""
+    table = read_table(log)
+    if Path(path).exists() and Path(table.source).exists() and Path(path).samefile(table.source):
+        raise InputError(f"{path} is the log itself. Choose another name.")
+    write_columns({"t": table.time, **table.columns}, path, overwrite=overwrite)
+    return table
 
 
 def write_columns(columns: Mapping[str, Array], path: PathLike, *, overwrite: bool = False) -> None:

@@ -1,0 +1,37 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli.log_options import LogArgument, SampleTime, TimeColumn
+from rtctl.cli.options import Json, Overwrite
+from rtctl.cli.output import print_json, say, warn
+
+
+def command(
+    log: LogArgument,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="A .csv or .mat file to write.")
+    ] = None,
+    part: Annotated[int | None, typer.Option(help="Which one, where the file has several time bases.")] = None,
+    time: TimeColumn = None,
+    sample_time: SampleTime = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Write any log as CSV or MAT. Without -o, say what it holds."""
+    from rtctl.logs.export import export_log
+    from rtctl.logs.tables import read_table
+
+    table = read_table(log, part=part, time=time, sample_time=sample_time)
+    if output:
+        export_log(table, output, overwrite=overwrite)
+    warn(*table.notes, label="Note")
+    names = ["t", *table.names]
+    if json:
+        fields = {name: getattr(table, name) for name in ("format", "sample_time", "time_unit", "units", "notes")}
+        print_json({"rows": len(table), "columns": names, **fields, "output": output})
+        return
+    every = f", one every {table.sample_time:.6g} {table.time_unit}" if table.sample_time else ""
+    say(f"{len(table)} rows{every}: {', '.join(names)}.")
+    say(f"Wrote {output}." if output else "Nothing was written. Add -o OUT.csv or -o OUT.mat.")

@@ -1,0 +1,117 @@
+"""CSV and its relatives, and the bracketed exports of ECP Executive."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from rtctl.errors import InputError
+from rtctl.logs.formats.cells import kind_of
+from rtctl.logs.formats.grid import MAX_PREAMBLE_ROWS, Row, read_grid, spread
+from rtctl.logs.formats.sheet import Sheet
+
+MAX_LINE_LENGTH = 100_000
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_OPENING_BRACKET = re.compile(r"\s*(\w+\s*=\s*)?\[(?=[-+\d\s.,;eE\]]*$)")
+
+
+def is_executive(lines: Sequence[str]) -> bool:
+    return any(_OPENING_BRACKET.match(line) for line in lines[:MAX_PREAMBLE_ROWS])
+
+
+def read_executive(lines: list[str], source: str) -> Sheet:
+    """The rows are a MATLAB matrix, so a whole one ends in ; or ]."""
+    filled = [i for i, line in enumerate(lines) if line.strip()]
+    notes = []
+    if not any("]" in lines[i] for i in filled[-20:]):
+        notes.append("The closing ] is missing, so the export was cut short.")
+        if not lines[filled[-1]].rstrip().endswith(";"):
+            notes.append(f"Line {filled[-1] + 1}, the last, is cut and was left out.")
+            lines = lines[: filled[-1]]
+    bare = [_OPENING_BRACKET.sub("", line) if "[" in line else line for line in lines]
+    bare = [line.rstrip("]; \t") if line.rstrip()[-1:] == ";" or "[" not in line else line for line in bare]
+    sheet = read_delimited([*bare, ""], source)
+    sheet.notes += notes
+    return sheet
+
+
+def read_delimited(lines: list[str], source: str, delimiter: str | None = None) -> Sheet:
+    """`lines` ends in an empty one if the text ended in a line end."""
+    if max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise InputError(f"{source}: a line is over {MAX_LINE_LENGTH:,} characters long. Save one sample to a line.")
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
+        delimiter, lines = declared[1], ["", *lines[1:]]
+    mark = delimiter or _likeliest_delimiter([lines[i] for i in spread(len(lines))])
+    cut = _how_cut(lines, mark)
+    kept = lines[:-1] if cut == "surely" else lines
+
+    def split_header(line: int, width: int) -> Row:
+        return _split_names(kept[line], width)
+
+    def rows(start: int, stop: int) -> list[Row]:
+        return split(kept[start:stop], mark)
+
+    sheet = read_grid(rows, len(kept), source, split_header if mark == " " else None)
+    if sheet is None:
+        raise InputError(
+            f"{source}: found no columns of numbers. rtctl reads its own logs, ECP Executive exports, "
+            ".lvm, .tdms, .mat, .xlsx and delimited text."
+        )
+    if cut:
+        verdict = "is cut and was left out" if cut == "surely" else "has no line end, so its last value may be cut"
+        sheet.notes.append(f"Line {len(lines)}, the last, {verdict}.")
+    return sheet
+
+
+def split(lines: Sequence[str], delimiter: str) -> list[Row]:
+    """A row for each line: a stray quote must not swallow the lines after it."""
+    if delimiter == " ":
+        return [line.replace('"', "").split() for line in lines]
+    return [
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
+        for line in lines
+    ]
+
+
+def _likeliest_delimiter(sample: Sequence[str]) -> str:
+    """The one that leaves the largest share of cells as values, in rows of one length."""
+
+    def merit(delimiter: str) -> float:
+        rows = [Counter(map(kind_of, row[:50])) for row in split(sample, delimiter)]
+        rows = [row for row in rows if row["number"] + row["stamp"]]
+        parted = [row for row in rows if row.total() > 1]
+        if 2 * len(parted) <= len(rows):
+            return 0.0
+        return sum(1 - row["text"] / row.total() for row in parted)
+
+    best = max(_DELIMITERS, key=merit)
+    first = next((line for line in sample if line.strip()), "")
+    is_one_column = best == "," and kind_of(first) == "text" and all(line.count(",") < 2 for line in sample)
+    if is_one_column and not any("," in line and kind_of(line) == "text" for line in sample):
+        return "\t"  # one name over numbers with decimal commas
+    return best
+
+
+def _split_names(line: str, width: int) -> Row:
+    """Names over columns that spaces part may hold spaces themselves."""
+    line = line.strip().lstrip("#%").strip()
+    ways = [re.split(r"\s{2,}|\t", line), re.findall(r'"[^"]*"|\S+(?: [\[(][^\])]*[\])])?', line), line.split()]
+    return [name.strip('"') for name in next((way for way in ways if len(way) == width), ways[0])]
+
+
+def _how_cut(lines: Sequence[str], delimiter: str) -> str:
+    """Whether the writer stopped within the last line: "surely", "perhaps" or ""."""
+    *before, last = split(lines[-21:], delimiter)
+    before = [row for row in before if any(kind_of(cell) == "number" for cell in row)]
+    if not lines[-1].strip() or len(before) < 2 or (kind_of(last[0]) == "text" and not last[0].strip()[0].isdigit()):
+        return ""
+    if len(last) < min(map(len, before)):
+        return "surely"
+    ends = [row[-1].strip() for row in before]
+    end = last[-1].strip()
+    if any(kind_of(cell) != "number" for cell in ends):
+        return ""
+    tails = {len(re.sub(r"^[-+]?\d*", "", cell)) for cell in ends}
+    if kind_of(end) != "number" or (len(tails) == 1 and len(re.sub(r"^[-+]?\d*", "", end)) < min(tails) > 2):
+        return "surely" if len(before) > 5 or kind_of(end) != "number" else "perhaps"
+    return "perhaps" if len(end) < min(map(len, ends)) else ""

@@ -1,0 +1,112 @@
+"""LabVIEW measurement files: a file header, then segments that each may have a header of their own."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtctl.errors import InputError
+from rtctl.logs.formats.cells import DAY_S, number, stamp_fields
+from rtctl.logs.formats.delimited import read_delimited, split
+from rtctl.logs.formats.sheet import Column, Sheet
+from rtctl.model.arrays import Array
+
+_Header = dict[str, list[str]]
+
+
+def is_lvm(lines: Sequence[str]) -> bool:
+    return any(line.lstrip('" ').lower().startswith("labview measurement") for line in lines[:10])
+
+
+def read_lvm(lines: list[str], source: str) -> list[Sheet]:
+    """A sheet for each time base."""
+    titles = [i for i, line in enumerate(lines) if line.lstrip('" ')[:7].lower() == "x_value"]
+    if not titles:
+        raise InputError(f"{source}: a LabVIEW file with no line that starts with X_Value. It was cut before its data.")
+    delimiter = lines[titles[0]].lstrip('" ')[7:].lstrip('" ')[:1] or "\t"
+    header: _Header = {}
+    parts: dict[tuple[str, ...], list[Sheet]] = {}
+    notes: list[str] = []
+    header_start, first_stamp_s = 0, None
+    for title, following in zip(titles, [*titles[1:], len(lines)], strict=True):
+        rows = split(lines[header_start:title], delimiter)
+        header |= {row[0].strip().lower(): [cell.strip() for cell in row] for row in rows if row}
+        opens = (i for i in range(title, following) if re.match(r'"?(channels|\*\*\*|labview)', lines[i], re.I))
+        header_start = next(opens, following)
+        stamp_s = stamp_fields(_field(header, "time", 1))[3]
+        first_stamp_s = stamp_s if first_stamp_s is None else first_stamp_s
+        body = lines[title:header_start] + [""] * (header_start < len(lines))
+        if len(titles) > 1 and not "".join(body[1:]).strip():
+            notes.append(f"The segment at line {title + 1} is empty.")
+            continue
+        place = f"{source}, counting lines from the X_Value on line {title + 1}"
+        segment = read_delimited(body, place, delimiter)
+        notes += [note + f" (Line 1 is the X_Value on line {title + 1}.)" * ("ine " in note) for note in segment.notes]
+        names = [name.strip() for name in split([lines[title]], delimiter)[0]]
+        for sheet in _by_time_base(segment, names, header, np.nan_to_num((stamp_s - first_stamp_s) % DAY_S)):
+            parts.setdefault(tuple(column.name for column in sheet.columns), []).append(sheet)
+    return [_joined(segments, notes) for segments in parts.values()]
+
+
+def _field(header: _Header, key: str, position: int) -> str:
+    row = header.get(key, [])
+    return row[position] if position < len(row) else ""
+
+
+def _value(header: _Header, key: str, position: int) -> float:
+    return number(_field(header, key, position).replace(",", "."), ".")
+
+
+def _by_time_base(segment: Sheet, names: list[str], header: _Header, since_first_s: float) -> list[Sheet]:
+    sheets: list[Sheet] = []
+    stated: Array | None = None
+    position = -1
+    for column in segment.columns:
+        position = names.index(column.name, position + 1) if column.name in names[position + 1 :] else position + 1
+        if column.name.lower() == "x_value":
+            stated = column.values if np.isfinite(column.values).any() else None
+            continue
+        # With a time column for each channel, the header's entries stand over either of the two.
+        at = position if _field(header, "delta_x", position) else position - 1
+        step, start = _value(header, "delta_x", at), np.nan_to_num(_value(header, "x0", at))
+        time = stated
+        if time is None and step > 0:
+            time = (start or since_first_s) + step * np.arange(len(column.values))
+        same = (s for s in sheets if s.time is time or np.array_equal(_or_empty(s.time), _or_empty(time), True))
+        if (sheet := next(same, None)) is None:
+            sheets.append(sheet := Sheet([], time, notes=_doubts(header, at, len(column.values), stated is None)))
+        sheet.columns.append(Column(column.name, column.values, _field(header, "y_unit_label", at) if at else ""))
+    return sheets
+
+
+def _or_empty(time: Array | None) -> Array:
+    return np.zeros(0) if time is None else time
+
+
+def _doubts(header: _Header, at: int, rows: int, is_time_implied: bool) -> list[str]:
+    notes = []
+    promised, step = _value(header, "samples", at), _field(header, "delta_x", at)
+    if rows < promised:
+        notes.append(f"The header promises {promised:.0f} samples, but {rows} follow.")
+    if is_time_implied and rows > promised > 1:
+        notes.append(
+            f"{math.ceil(rows / promised)} segments of {promised:.0f} rows share one header. "
+            "The file does not say how much time passed between them; t runs on as if none did."
+        )
+    if is_time_implied and re.fullmatch(r"0[.,]00\d{3}[1-9]", step):
+        notes.append(f"LabVIEW rounded the sample time to {step} s. Give the true one with --sample-time.")
+    if (dimension := _field(header, "x_dimension", at)).lower() not in ("", "time", "x_dimension"):
+        notes.append(f"Its X axis is {dimension}, not time.")
+    return notes
+
+
+def _joined(segments: list[Sheet], notes: list[str]) -> Sheet:
+    times = [segment.time for segment in segments if segment.time is not None]
+    columns = [
+        Column(pieces[0].name, np.concatenate([piece.values for piece in pieces]), pieces[0].unit)
+        for pieces in zip(*(segment.columns for segment in segments), strict=True)
+    ]
+    every_note = dict.fromkeys(itertools.chain(notes, *(segment.notes for segment in segments)))
+    return Sheet(columns, np.concatenate(times) if len(times) == len(segments) else None, notes=list(every_note)[:20])

@@ -1,0 +1,67 @@
+"""NI's TDMS files."""
+
+import io
+import logging
+from typing import Any
+
+import numpy as np
+
+from rtctl.errors import InputError
+from rtctl.logs.formats.sheet import Column, Sheet, check_size, damaged
+
+
+class _Complaints(logging.Filter):
+    """npTDMS only logs that a file is cut short. This keeps what it says, to be shown as a note."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.messages: list[str] = []
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            self.messages.append(f"The file is not whole: {record.getMessage()}.")
+        return False
+
+
+def read_tdms(data: bytes, source: str) -> list[Sheet]:
+    """A sheet for the channels of each group that share a length and a time base."""
+    from nptdms import TdmsFile
+    from nptdms.log import log_manager
+
+    complaints = _Complaints()
+    log_manager.console_handler.addFilter(complaints)
+    try:
+        channels = [c for group in TdmsFile.read_metadata(io.BytesIO(data)).groups() for c in group.channels()]
+        check_size(source, len(channels), sum(map(len, channels)))
+        sheets = [sheet for group in TdmsFile.read(io.BytesIO(data)).groups() for sheet in _sheets(group)]
+    except InputError:
+        raise
+    except Exception as error:  # npTDMS raises plain Exception too
+        raise damaged(source, "a TDMS file", error) from None
+    finally:
+        log_manager.console_handler.removeFilter(complaints)
+    for sheet in sheets:
+        sheet.notes += list(dict.fromkeys(complaints.messages))[:3]
+    return sheets
+
+
+def _sheets(group: Any) -> list[Sheet]:
+    sheets: dict[tuple[int, float, float], Sheet] = {}
+    left_out = []
+    for channel in group.channels():
+        values, about = channel[:], channel.properties
+        if values.dtype.kind not in "biufM" or not len(values):
+            left_out.append(channel.name)
+            continue
+        step, start = float(about.get("wf_increment", 0.0)), float(about.get("wf_start_offset", 0.0))
+        sheet = sheets.setdefault((len(values), step, start), Sheet([], title=group.name))
+        if step == 1:  # LabVIEW's default, written even where a channel holds the time
+            sheet.fallback_sample_time = step
+        elif step > 0:
+            sheet.time = start + step * np.arange(len(values))
+        is_clock = values.dtype.kind == "M"
+        values = (values - values[0]) / np.timedelta64(1, "s") if is_clock else values.astype(float)
+        sheet.columns.append(Column(channel.name, values, str(about.get("unit_string", "")), is_clock))
+    for sheet in sheets.values():
+        sheet.notes += [f"Left out, as empty or not numbers: {', '.join(left_out)}."] * bool(left_out)
+    return list(sheets.values())
