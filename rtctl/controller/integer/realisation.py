@@ -1,0 +1,119 @@
+"""An integer program together with what its counts mean, and its stored form."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from rtctl.controller.integer.kernel import integer_stepper
+from rtctl.controller.integer.program import (
+    MAX_BITS,
+    MAX_INSTRUCTIONS,
+    MAX_WORDS,
+    VERSION,
+    IntegerProgram,
+    instructions_from,
+)
+from rtctl.controller.stepper import Stepper
+from rtctl.errors import InputError
+from rtctl.model.documents import Positive, Section, Whole, check_version, parse
+from rtctl.model.rig_file import Label
+
+FORMAT = "rtctl-integer-controller"
+MIN_BITS = 4
+
+_Steps = Annotated[list[Annotated[list[Whole], Field(min_length=5, max_length=5)]], Field(max_length=MAX_INSTRUCTIONS)]
+_Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,39}$")]
+
+
+class _Stored(Section):
+    format: str
+    version: Whole
+    structure: Label
+    rounding: Label
+    bits: Annotated[Whole, Field(ge=MIN_BITS, le=MAX_BITS)]
+    sensor_steps: list[Positive]
+    effort_steps: list[Positive]
+    notes: list[str]
+    shortfall: str | None
+    width: Whole
+    sensor_dropped_bits: list[Whole]
+    effort_dropped_bits: list[Whole]
+    words: Annotated[list[_Name], Field(max_length=MAX_WORDS)]
+    output: _Steps
+    update: _Steps
+
+
+@dataclass(frozen=True, repr=False)
+class IntegerController:
+    """What `quantise` makes of a controller. Give it to `run` as `arithmetic`."""
+
+    program: IntegerProgram
+    word_names: tuple[str, ...]
+    sensor_steps: tuple[float, ...]  # the rig's units per count
+    effort_steps: tuple[float, ...]
+    structure: str
+    rounding: str
+    bits: int  # of the coefficients and the states
+    notes: tuple[str, ...] = ()
+    shortfall: str | None = None  # why it is not good enough, if it was made without the check
+
+    def __repr__(self) -> str:
+        return f"<IntegerController, {self.bits} bits, {self.structure}, {self.program.n_multiplies} multiplies>"
+
+    def stepper(self) -> Stepper:
+        """A fresh copy at rest. It rounds the rig's units to counts, and its commands are whole counts."""
+        return integer_stepper(self.program, (self.sensor_steps, self.effort_steps))
+
+    def count_stepper(self) -> Stepper:
+        """A fresh copy at rest, from encoder counts to DAC counts."""
+        return integer_stepper(self.program)
+
+    def to_bytes(self) -> bytes:
+        """What the firmware loads."""
+        return self.program.to_bytes()
+
+    def to_dict(self) -> dict[str, Any]:
+        program = self.program
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "structure": self.structure,
+            "rounding": self.rounding,
+            "bits": self.bits,
+            "sensor_steps": list(self.sensor_steps),
+            "effort_steps": list(self.effort_steps),
+            "notes": list(self.notes),
+            "shortfall": self.shortfall,
+            "width": program.width,
+            "sensor_dropped_bits": list(program.sensor_dropped_bits),
+            "effort_dropped_bits": list(program.effort_dropped_bits),
+            "words": list(self.word_names),
+            "output": [list(map(int, step)) for step in program.output],
+            "update": [list(map(int, step)) for step in program.update],
+        }
+
+    @classmethod
+    def from_dict(cls, data: object, source: object) -> "IntegerController":
+        damaged = InputError(f"{source}: its record of the integer controller is damaged.")
+        if not isinstance(data, dict) or data.get("format") != FORMAT:
+            raise damaged
+        check_version(data.get("version"), VERSION, source)
+        stored = parse(_Stored, data, source)
+        try:
+            program = IntegerProgram(
+                stored.width,
+                len(stored.words),
+                tuple(stored.sensor_dropped_bits),
+                tuple(stored.effort_dropped_bits),
+                instructions_from(stored.output),
+                instructions_from(stored.update),
+            )
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        channels = (len(stored.sensor_steps), len(stored.effort_steps))
+        if channels != (program.n_measurements, program.n_efforts) or len(set(stored.words)) < program.n_words:
+            raise damaged
+        steps = tuple(stored.sensor_steps), tuple(stored.effort_steps)
+        choices = stored.structure, stored.rounding, stored.bits
+        return cls(program, tuple(stored.words), *steps, *choices, tuple(stored.notes), stored.shortfall)
