@@ -1,0 +1,149 @@
+"""A rig's uncertainty and performance, arranged as the matrix M whose μ judges a loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rtctl.analysis.frequency import largest_gain
+from rtctl.model.arrays import Array, ComplexArray
+from rtctl.model.rig import Rig
+from rtctl.model.robustness_section import RobustnessSection
+from rtctl.model.system import System
+from rtctl.model.uncertainty import covering_scales
+
+DEFAULT_GAIN_ERROR = 0.1
+_DELAY_POSITIONS = (-1.0, -0.61, -0.23, 0.37, 0.73, 1.0)  # uneven, so that at no frequency are they all in phase
+
+Magnitudes = Callable[[Array], Array]  # from frequencies to a column for all channels, or one for each
+
+
+@dataclass(frozen=True)
+class Interconnection:
+    """M at each frequency. Its columns are the perturbations and then the disturbance; its last rows are the error."""
+
+    from_efforts: ComplexArray
+    from_outputs: ComplexArray
+    sources: ComplexArray  # what each column adds to the outputs while the loop is open
+    direct: ComplexArray
+    blocks: tuple[tuple[int, int], ...]
+
+    def matrix(self, to_efforts: ComplexArray, sensitivity: ComplexArray) -> ComplexArray:
+        """`to_efforts` is K·S, which IMC calls Q."""
+        return np.asarray(
+            (self.from_outputs @ sensitivity - self.from_efforts @ to_efforts) @ self.sources + self.direct
+        )
+
+    def uncertain_part(self, matrix: ComplexArray) -> ComplexArray:
+        return matrix[:, : -self.blocks[-1][0], : -self.blocks[-1][1]]
+
+    def nominal_part(self, matrix: ComplexArray) -> ComplexArray:
+        return matrix[:, -self.blocks[-1][0] :, -self.blocks[-1][1] :]
+
+
+class Specification:
+    """What [robustness] states, with its gaps filled in. Angles are ω·Ts."""
+
+    def __init__(self, rig: Rig, performance: Magnitudes | None = None) -> None:
+        self.rig = rig
+        self.stated = stated = rig.file.robustness or RobustnessSection()
+        self.performance = performance or (stated.performance.magnitudes if stated.performance else None)
+
+    def for_performance(self, angles: Array) -> Interconnection:
+        """The error is weighed by `performance`, or by 1 if there is none."""
+        p = self.rig.n_outputs
+        weights = self.performance(angles / self.rig.sample_time) if self.performance else np.ones((len(angles), 1))
+        return self._arrange(angles, np.eye(p), _diagonal(weights, p))
+
+    def for_ise(self, angles: Array) -> Interconnection:
+        """The disturbance is one signal, whose spectrum is in M."""
+        rig, z = self.rig, np.exp(1j * angles)
+        spectrum = np.ones((len(z), rig.n_outputs)) * (self.stated.ise_steps or 1.0)
+        if self.stated.ise_steps is None and rig.file.disturbance:
+            paths = [path.sample(rig.sample_time) for path in rig.file.disturbance.paths(rig.n_outputs)]
+            spectrum = np.column_stack([path.response(z)[:, 0, 0] for path in paths])
+        step = -1 / np.expm1(-1j * angles)
+        weights = np.eye(rig.n_outputs) * (self.stated.ise_weights or 1.0)
+        return self._arrange(angles, (spectrum * step[:, None])[:, :, None], weights)
+
+    def derived_weight(self, angles: Array) -> Array:
+        """For a rig that names none of the four kinds: one weight on a full block, at the inputs if they suffice.
+
+        It covers [uncertainty]. Unless that is all a [robustness] asks for, it is also at least the default.
+        """
+        rig, z = self.rig, on_circle(angles)
+        weight = np.zeros(len(z))
+        if not (rig.file.robustness and rig.uncertainty):
+            lag = max(typical_time(rig) / 5, rig.model().longest_delay / 4, 2 * rig.sample_time)
+            s = 1j * angles / rig.sample_time
+            weight = np.abs((lag * s + DEFAULT_GAIN_ERROR) / (lag / 2 * s + 1))
+        nominal = rig.sampled().response(z)
+        inverse = np.linalg.pinv(nominal, rcond=1e-13)
+        for plant in self._covered_plants:
+            error = plant.response(z) - nominal
+            relative = inverse @ error if rig.n_inputs >= rig.n_outputs else error @ inverse
+            weight = np.maximum(weight, largest_gain(relative))
+        return weight
+
+    @cached_property
+    def _covered_plants(self) -> list[System]:
+        widths = dict(self.rig.uncertainty)
+        delay_width = widths.pop("delay", 0.0)
+        delays = [{"delay": 1 + delay_width * x} for x in _DELAY_POSITIONS] if delay_width else [{}]
+        scales = [scale | delay for scale in covering_scales(widths, 9 if delay_width else 27) for delay in delays]
+        return [self.rig.sampled(scale) for scale in scales] if self.rig.uncertainty else []
+
+    def _arrange(self, angles: Array, disturbance: ComplexArray, error_weight: Array) -> Interconnection:
+        rig, stated, frequencies = self.rig, self.stated, angles / self.rig.sample_time
+        m, p, plant = rig.n_inputs, rig.n_outputs, rig.sampled().response(on_circle(angles))
+        weights = {
+            kind: weight.magnitudes(frequencies)
+            for kind in ("input", "output", "additive")
+            if (weight := getattr(stated, kind))
+        }
+        if not stated.states_uncertainty:
+            weights["input" if m >= p else "output"] = self.derived_weight(angles)[:, None]
+
+        parts: list[tuple[str, Array, Array]] = []  # the kind, what it reads, and what it adds to the outputs
+        blocks: list[tuple[int, int]] = []
+        for kind, size, source in (("input", m, plant), ("output", p, np.eye(p))):
+            if kind in weights:
+                parts.append((kind, _diagonal(weights[kind], size), source))
+                blocks += [(1, 1)] * size if getattr(getattr(stated, kind), "diagonal", False) else [(size, size)]
+        if "additive" in weights:
+            parts.append(("additive", _diagonal(weights["additive"], m), np.eye(p)))
+            blocks.append((m, p))
+        if stated.elements:
+            each = np.hstack([weight.magnitudes(frequencies) for row in stated.elements for weight in row])
+            parts.append(("elements", each[:, :, None] * np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)))
+            blocks += [(1, 1)] * (p * m)
+        parts.append(("error", error_weight, disturbance))
+        blocks.append((p, disturbance.shape[-1]))
+
+        n_rows, n_columns = np.sum(blocks, axis=0)
+        from_efforts, from_outputs = (np.zeros((len(angles), n_rows, size)) for size in (m, p))
+        sources = np.concatenate([np.broadcast_to(s, (len(angles), *s.shape[-2:])) for _, _, s in parts], axis=2)
+        direct = np.zeros((len(angles), n_rows, n_columns), dtype=complex)
+        row, past_input = 0, m * ("input" in weights)
+        for kind, reads, _ in parts:
+            rows = slice(row, row := row + reads.shape[-2])
+            (from_outputs if kind in ("output", "error") else from_efforts)[:, rows] = reads
+            if kind == "output":  # it reads the plant's own outputs, before anything is added to them
+                direct[:, rows, past_input:] = -reads @ sources[:, :, past_input:]
+        return Interconnection(from_efforts, from_outputs, sources, direct, tuple(blocks))
+
+
+def typical_time(rig: Rig) -> float:
+    """The geometric mean of the plant's time constants, or 25 ticks if it has none."""
+    rates = np.abs(rig.model().poles())
+    return float(np.exp(-np.log(rates[rates > 0]).mean())) if rates.any() else 25 * rig.sample_time
+
+
+def on_circle(angles: Array) -> ComplexArray:
+    """Just outside it, so that an undamped pole gives a large number and not a singular matrix."""
+    return np.exp(1j * angles) * (1 + 1e-14)
+
+
+def _diagonal(weights: Array, size: int) -> Array:
+    return np.asarray(weights[:, :, None] * np.eye(size))
