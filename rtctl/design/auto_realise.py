@@ -1,0 +1,108 @@
+"""From a point of the search to the controller's states, with its anti-windup and its set-point path."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from decimal import Decimal
+
+import numpy as np
+
+from rtctl.design.auto_family import product_at, to_z
+from rtctl.design.auto_search import Candidate
+from rtctl.design.cascade import realise_cascade
+from rtctl.design.placement import _solve_diophantine as solve_diophantine
+from rtctl.design.setpoint import EFFORT_SHARE, MAX_OVERSHOOT, USUAL_STEP_SHARE
+from rtctl.model import polynomials as poly
+from rtctl.model.arrays import Array, ComplexArray
+from rtctl.model.polynomials import ONE, ZERO, Polynomial
+from rtctl.model.system import System, stack
+
+_MOST_SUBSETS = 512
+
+
+def realise(candidate: Candidate, *, shape_setpoint: bool) -> System:
+    """M·Q·u = T·r − Fn·y, where T has some of Fd's roots. Unshaped, T is Fn."""
+    family = candidate.scorer.family
+    structure, plant = family.structure, family.structure.plant
+    poles_in_w = family.poles(candidate.point)
+    poles = to_z(poles_in_w)
+    with poly.precise():
+        a, modes, fd = (poly.from_roots(roots) for roots in (plant.poles, structure.modes, poles))
+        b = poly.multiply([ZERO] * plant.lag + [Decimal(plant.gain)], poly.from_roots(plant.zeros))
+        fn = _in_backward_shift(family.solve(candidate.point[None])[0][0] / np.prod((1 - poles_in_w) / 2).real)
+        # Solving for what the search's doubles left over makes the controller's poles at the modes exact.
+        correction, q = solve_diophantine(b, poly.multiply(a, modes), poly.subtract(fd, poly.multiply(b, fn)))
+        fn = on_setpoint = poly.subtract(fn, [-value for value in correction])
+        if shape_setpoint:
+            degree = structure.numerator_degree if structure.line_ticks else structure.order
+            lead = poly.from_roots(_setpoint_zeros(candidate, poles, degree))
+            on_setpoint = poly.multiply(lead, [sum(fn, ZERO) / sum(lead)])
+        on_output = [-value for value in fn]
+        if structure.line_ticks:
+            applied = poly.multiply(b[structure.line_ticks :], fn)
+            core = realise_cascade([poly.multiply(a, on_setpoint), poly.multiply(a, on_output), applied], list(poles))
+            return stack(System.static(np.eye(2)), System.delay(structure.line_ticks)).then(core)
+        observer = _observer_poles(candidate, poles)
+        applied = poly.subtract(poly.from_roots(observer), poly.multiply(modes, q))
+        return realise_cascade([on_setpoint, on_output, [ZERO, *applied[1:]]], list(observer))
+
+
+def _in_backward_shift(in_w: Array) -> Polynomial:
+    """w = (1 − q⁻¹)/(1 + q⁻¹), times as many factors (1 + q⁻¹)/2 as clear the denominator."""
+    half, total = ONE / 2, [ZERO]
+    for power, value in enumerate(in_w):
+        factors = [[half, -half]] * power + [[half, half]] * (len(in_w) - 1 - power)
+        total = poly.subtract(total, poly.multiply([-Decimal(value)], *factors))
+    return total
+
+
+def _subsets(poles: ComplexArray, fewest: int, most: int) -> Iterator[ComplexArray]:
+    """Without parting a conjugate pair. Those with the slowest poles come first."""
+    upper = sorted(poles[poles.imag >= 0], key=lambda pole: abs(1 - pole))
+    groups = [[pole, pole.conjugate()] if pole.imag else [pole] for pole in upper]
+    choices = (itertools.compress(groups, taken) for taken in itertools.product((1, 0), repeat=len(groups)))
+    subsets = (np.array([pole for group in chosen for pole in group], dtype=complex) for chosen in choices)
+    return itertools.islice((subset for subset in subsets if fewest <= len(subset) <= most), _MOST_SUBSETS)
+
+
+def _observer_poles(candidate: Candidate, poles: ComplexArray) -> ComplexArray:
+    """The controller's own poles while the effort is clipped. The clipping then sits in a loop whose return difference
+    is Fd/(A·observer), and by the circle criterion it is safest with the least phase."""
+    angles, structure = candidate.scorer.grid.angles, candidate.scorer.family.structure
+
+    def phase(roots: ComplexArray) -> Array:
+        return np.asarray(np.angle(1 - np.outer(np.exp(-1j * angles), roots)).sum(axis=1))
+
+    # An unstable pole's half turn is there whatever is chosen.
+    plant_poles = structure.plant.poles
+    target = phase(poles) - phase(np.where(np.abs(plant_poles) > 1, 1 / plant_poles.conj(), plant_poles))
+    fillers = np.unique(np.exp(-np.abs(np.log(poles + 1e-9))))
+    choices = [
+        np.append(subset, filler[: structure.order - len(subset)])
+        for subset in _subsets(poles, structure.order - 1, structure.order)
+        for filler in fillers[: 1 if len(subset) == structure.order else None, None]
+    ]
+    return min(choices, key=lambda observer: float(np.abs(target - phase(observer)).max()))
+
+
+def _setpoint_zeros(candidate: Candidate, poles: ComplexArray, most: int) -> ComplexArray:
+    """Those poles whose cancelling gives the quickest step that neither overshoots nor saturates, at no cost in
+    states. Where the rig has no limits, the effort may be half of what the raw error would ask."""
+    scorer = candidate.scorer
+    grid, rig, plant = scorer.grid, scorer.grid.rig, scorer.family.structure.plant
+    choices = list(_subsets(poles, 0, most))
+    path = scorer.nominal_response(candidate.point) * np.exp(-1j * plant.lag * grid.angles)
+    path *= product_at(plant.zeros, grid.angles) / product_at(poles, grid.angles)
+    gains = np.array([path * product_at(zeros, grid.angles) for zeros in choices])
+    gains /= gains[:, :1].real
+    outputs, efforts = grid.step_responses(gains), np.abs(grid.step_responses(gains / grid.responses[0]))
+    limit, travel = rig.effort_limits[0], rig.travel_limits[rig.controlled[0]]
+    allowed = 0.98 * EFFORT_SHARE * limit / (USUAL_STEP_SHARE * travel)
+    if not 0 < allowed < math.inf:
+        closed = scorer.family.solve(candidate.point[None])[2]
+        allowed = np.abs(grid.step_responses(closed / grid.responses[0])).max() / 2
+    overshoot = np.maximum(outputs.max(axis=1) - 1 - 0.9 * MAX_OVERSHOOT, 0)
+    excess = np.maximum(efforts.max(axis=1) / max(allowed, 1.2 * efforts[0, -1]), 1)
+    # Lags can still mend a choice that overshoots or saturates, but they are states more.
+    penalty = np.where((overshoot > 0) | (excess > 1), 2 * (1 + 5 * overshoot) * np.sqrt(excess), 1)
+    return choices[int(np.argmin(np.abs(1 - outputs) @ np.gradient(grid.ticks) * penalty))]
