@@ -1,7 +1,8 @@
 """Straight-line Python generated from an integer program. Only checked numbers enter the source."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from rtctl.controller.integer.program import Instruction, IntegerProgram, Operation
 from rtctl.controller.stepper import Stepper
@@ -14,6 +15,16 @@ _FAR = 2**62  # counts; beyond any word, so it saturates
 
 def integer_stepper(program: IntegerProgram, steps: Steps | None = None) -> Stepper:
     """In the rig's units if given `steps`, and otherwise in counts. The state is the words, then each line's cells."""
+    return Stepper(*_compile(program, steps, watch=False)[:-1])
+
+
+def watched_stepper(program: IntegerProgram, steps: Steps) -> tuple[Stepper, Callable[[], float]]:
+    """A slower stepper, and a function that gives the largest share of its range that any stored value has needed."""
+    *functions, fullest = _compile(program, steps, watch=True)
+    return Stepper(*functions), fullest
+
+
+def _compile(program: IntegerProgram, steps: Steps | None, *, watch: bool) -> list[Callable[..., Any]]:
     p, m = program.n_measurements, program.n_efforts
     words, lines = names("w", program.n_words)[1:], names("line", len(program.delays))
     sensor_steps, effort_steps = steps or ([None] * p, [None] * m)
@@ -40,29 +51,28 @@ def integer_stepper(program: IntegerProgram, steps: Steps | None = None) -> Step
         return [int(value) for value in values]
 
     cells = {line: f"deque([0]*{ticks}, {ticks})" for line, ticks in zip(lines, program.delays, strict=True)}
-    return Stepper(
-        *compile_functions(
-            dict.fromkeys(["w0", *words, "saturated"], "0") | cells | {"sound": "1.0"},
-            {
-                "output(r, y)": [
-                    f"{listed(words[:p])} = r",
-                    f"{listed(words[p : 2 * p])} = y",
-                    *take_in(0, sensors + sensors),
-                    *_statements(program, program.output),
-                    f"return {commands}",
-                ],
-                "update(u)": [
-                    f"{listed(words[2 * p : 2 * p + m])} = u",
-                    *take_in(2 * p, efforts),
-                    *_statements(program, program.update),
-                ],
-                "state()": [f"return {listed([*words, *(f'*{line}' for line in lines)])}"],
-                "restore(values)": [*restore, "sound = 1.0"],
-                "overflows()": ["return saturated"],
-            },
-            whole=whole,
-            nan=math.nan,
-        )
+    return compile_functions(
+        dict.fromkeys(["w0", *words, "saturated"], "0") | cells | {"sound": "1.0", "share": "0.0"},
+        {
+            "output(r, y)": [
+                f"{listed(words[:p])} = r",
+                f"{listed(words[p : 2 * p])} = y",
+                *take_in(0, sensors + sensors),
+                *_statements(program, program.output, watch),
+                f"return {commands}",
+            ],
+            "update(u)": [
+                f"{listed(words[2 * p : 2 * p + m])} = u",
+                *take_in(2 * p, efforts),
+                *_statements(program, program.update, watch),
+            ],
+            "state()": [f"return {listed([*words, *(f'*{line}' for line in lines)])}"],
+            "restore(values)": [*restore, "sound = 1.0"],
+            "overflows()": ["return saturated"],
+            "fullest()": ["return share"],
+        },
+        whole=whole,
+        nan=math.nan,
     )
 
 
@@ -88,7 +98,7 @@ def _taken_in(word: str, dropped: int, step: float | None, width: int) -> list[s
     ]
 
 
-def _statements(program: IntegerProgram, steps: Sequence[Instruction]) -> list[str]:
+def _statements(program: IntegerProgram, steps: Sequence[Instruction], watch: bool) -> list[str]:
     lines, delay_lines = ["s = 0"], iter(names("line", len(steps)))
     for operation, shift, value, a, b in steps:
         half = 1 << shift >> 1
@@ -105,6 +115,7 @@ def _statements(program: IntegerProgram, steps: Sequence[Instruction]) -> list[s
                 lines.append(f"s += w{a} + {half}; w{a} = (s & {2 * half - 1}) - {half}; s >>= {shift}")
             case Operation.STORE:
                 lines += [
+                    *[f"share = max(share, abs(s)/{half})"] * watch,
                     f"if -{half} <= s < {half}: w{a} = s",
                     f"else: w{a} = {half - 1} if s > 0 else -{half}; saturated += 1",
                     "s = 0",

@@ -1,0 +1,1 @@
+"""Judging an integer controller against the floating-point one, in closed loop."""

@@ -1,0 +1,92 @@
+"""Steps run in both arithmetics, behind the rig's converters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rtctl.analysis.fixed_point.proving_ground import Counts, ProvingGround, Record, Scenario
+from rtctl.controller.stepper import Stepper
+from rtctl.model.arrays import Array
+
+TOLERANCE = 0.01  # of ISE and of IAE
+_EFFORT_SHARE, _TRAVEL_SHARE = 0.4, 0.25  # what a step may use, so that the loop stays linear
+_FINEST_COUNT = 2.0**-11  # of the range; what stands for a count where the rig states none
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`wander` is how far the settled measurements stray from those of the ideal loop, in counts."""
+
+    indices: Array  # [step, ISE or IAE], in counts and ticks
+    wander: float
+    effort_swings: Array  # peak to peak when settled, in the rig's units
+    overflows: int
+    tails: tuple[Record, ...]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    index_error: float  # the largest relative change of ISE or IAE
+    shortfall: str | None
+    is_as_calm: bool  # when settled, as in floating point
+
+
+class Trials:
+    """A set-point step and a load step on each channel."""
+
+    def __init__(self, ground: ProvingGround, sensors: Counts) -> None:
+        self._ground = ground
+        p = ground.p
+        self.count = sensors.units if ground.resolutions is not None else ground.sensor_ranges * _FINEST_COUNT
+        allowed = np.append(_TRAVEL_SHARE * ground.sensor_ranges, _EFFORT_SHARE * ground.effort_ranges)
+        peaks = np.maximum(np.abs(ground.unit_steps).max(axis=1), np.eye(len(allowed)))
+        sizes = 1 / (peaks / allowed).max(axis=1)
+        sizes[:p] = np.ceil(sizes[:p] / sensors.units) * sensors.units
+        self._ideals = ground.unit_steps[:, :, :p] * sizes[:, None, None]
+        self._scenarios = [ground.at_rest(ground.ticks, setpoints=row[:p], loads=row[p:]) for row in np.diag(sizes)]
+
+    @cached_property
+    def reference(self) -> Outcome:
+        return self.run(self._ground.controller.stepper())
+
+    def run(self, stepper: Stepper) -> Outcome:
+        rest, settled = stepper.state(), slice(-self._ground.ticks // 3, None)
+        indices, wander, tails = [], [], []
+        for scenario, ideal in zip(self._scenarios, self._ideals, strict=True):
+            stepper.restore(rest)
+            record = self._ground.run(stepper, scenario)
+            errors = np.clip(np.nan_to_num((scenario.setpoints - record.measured) / self.count, nan=1e50), -1e50, 1e50)
+            indices.append([np.sum(errors**2), np.sum(np.abs(errors))])
+            wander.append(np.abs(errors - (scenario.setpoints - ideal) / self.count)[settled].max())
+            tails.append(_cut(record, settled))
+        swings = np.max([np.ptp(tail.applied, axis=0) for tail in tails], axis=0)
+        return Outcome(np.array(indices), float(max(wander)), swings, stepper.overflows(), tuple(tails))
+
+    def judge(self, outcome: Outcome, efforts: Counts) -> Verdict:
+        """Two runs that hunt soon hunt differently, so what hunting alone could add to an index is forgiven."""
+        reference = self.reference
+        hunting = max(1.0, round(reference.wander))
+        samples = self._ground.ticks * self._ground.p
+        chance = 0.25 * samples * np.array([hunting**2, hunting]) + [
+            [hunting * ise**0.5, 0] for ise, _ in reference.indices
+        ]
+        change = np.abs(outcome.indices - reference.indices)
+        index_error = float((change / np.maximum(reference.indices, 1.0)).max())
+        shortfall = None
+        if (change > TOLERANCE * reference.indices + chance).any():
+            shortfall = f"ISE or IAE changes by {100 * min(index_error, 100):.3g} %"
+        elif round(outcome.wander) > (1 if reference.wander < 0.5 else 1.5 * hunting + 0.5):
+            shortfall = f"it settles only to within {outcome.wander:.3g} counts"
+        elif outcome.overflows:
+            shortfall = "it overflows on an ordinary step"
+        is_as_calm = round(outcome.wander) <= hunting and bool(
+            np.all(outcome.effort_swings <= 1.5 * reference.effort_swings + 4 * efforts.units)
+        )
+        return Verdict(index_error, shortfall, is_as_calm)
+
+
+def _cut(record: Record, ticks: slice) -> Record:
+    scenario = record.scenario
+    part = Scenario(scenario.setpoints[ticks], scenario.loads[ticks], scenario.offsets[ticks], scenario.nudges[ticks])
+    return Record(part, record.measured[ticks], record.commands[ticks], record.applied[ticks])

@@ -1,0 +1,1 @@
+"""Turning a controller into an integer program: its structure, its scaling and its instructions."""

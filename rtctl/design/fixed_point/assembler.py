@@ -1,0 +1,212 @@
+"""From a plan to instructions: the scale of each word, and the binary point of each sum."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+from rtctl.controller.integer.program import DEVICE_BITS, Instruction, IntegerProgram, Operation, largest_sum
+from rtctl.design.fixed_point.plan import ZERO, Plan, Row, Term
+from rtctl.model.arrays import Array
+from rtctl.model.kernel import names
+
+HEADROOM = 2.0  # a state's range over the largest value that it took
+
+
+@dataclass(frozen=True, eq=False)
+class Format:
+    bits: int
+    rounding: str
+    sensor_units: Array  # a word's lowest bit, as a share of the range
+    effort_units: Array
+    sensor_dropped_bits: tuple[int, ...]
+    effort_dropped_bits: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        """The converters' counts keep 16 bits even where the coefficients and states have fewer."""
+        return max(self.bits, DEVICE_BITS)
+
+
+class GainTooLargeError(ArithmeticError):
+    """One count of some signal is worth more than a whole word."""
+
+
+def assemble(plan: Plan, form: Format) -> tuple[IntegerProgram, tuple[str, ...]]:
+    """The program, and the name of each word."""
+    return _Assembler(plan, form).finish()
+
+
+class _Assembler:
+    def __init__(self, plan: Plan, form: Format) -> None:
+        self._plan, self._form = plan, form
+        p, m = len(form.sensor_units), len(form.effort_units)
+        inputs = [*names("r", p), *names("y", p), *names("u", m)]
+        self._words = {name: i for i, name in enumerate([ZERO, *inputs])}
+        self._units = dict(zip(inputs, [*form.sensor_units, *form.sensor_units, *form.effort_units], strict=True))
+        self._units |= {name: HEADROOM * peak / 2 ** (form.bits - 1) for name, peak in plan.peaks.items()}
+        self._remainders: dict[str, tuple[str, int]] = {}  # of a sum's last shift: the word, and that shift
+        self._excess_shifts = []
+        for i, unit in enumerate(form.effort_units):
+            # A command may go far past anything tried, and this word is in use only while the effort is clipped.
+            needed = 4 * plan.peaks.get(f"excess{i}", 1.0) * HEADROOM / 2 ** (form.width - 1)
+            shift = min(max(1, math.ceil(math.log2(needed / unit))), form.width)
+            self._units |= {f"command{i}": unit, f"excess{i}": unit * 2**shift}
+            self._excess_shifts.append(shift)
+        self._line_sources = [self._name_line(j, row) for j, (row, _) in enumerate(plan.lines)]
+
+    def finish(self) -> tuple[IntegerProgram, tuple[str, ...]]:
+        plan, form = self._plan, self._form
+        states = self._states()
+        lines = [step for j in range(len(plan.lines)) for step in self._line_input(j)]
+        output = [step for i in range(len(plan.commands)) for step in self._command(i)]
+        update = [*lines, *states, *(step for j in range(len(plan.lines)) for step in self._delay(j)), *self._ageing()]
+        dropped = form.sensor_dropped_bits, form.effort_dropped_bits
+        return IntegerProgram(form.width, len(self._words), *dropped, tuple(output), tuple(update)), tuple(self._words)
+
+    def _word(self, name: str) -> int:
+        return self._words.setdefault(name, len(self._words))
+
+    def _unit(self, name: str) -> float:
+        return float(self._units[re.sub(r"^(last|past\d+)_", "", name)])
+
+    def _name_line(self, line: int, row: Row) -> str:
+        """A line that only delays a signal holds that signal's own words."""
+        name = f"v{line}"
+        sizes = [abs(term.weight) * self._unit(term.plus) if term.plus[0] != "w" else math.inf for term in row.terms]
+        main = [term for term, size in zip(row.terms, sizes, strict=True) if size > 1e-9 * self._units[name]]
+        if len(main) == 1 and main[0].minus == ZERO and re.fullmatch(r"[ryu]\d+", main[0].plus):
+            self._units[name], name = main[0].weight * self._unit(main[0].plus), main[0].plus
+        self._units[f"w{line}"] = self._units[f"v{line}"]
+        return name
+
+    def _line_input(self, line: int) -> list[Instruction]:
+        name = f"v{line}"
+        if self._line_sources[line] != name:
+            return [Instruction(Operation.COPY, a=self._word(name), b=self._word(self._line_sources[line]))]
+        return [*self._sum(name, self._plan.lines[line][0], self._unit(name)), self._store(name)]
+
+    def _delay(self, line: int) -> list[Instruction]:
+        """The word that a line gives out is one tick of its delay."""
+        ticks, target, source = self._plan.lines[line][1] - 1, self._word(f"w{line}"), self._word(f"v{line}")
+        return [Instruction(Operation.DELAY if ticks else Operation.COPY, value=ticks, a=target, b=source)]
+
+    def _states(self) -> list[Instruction]:
+        """A state that a later sum still needs waits in a scratch word."""
+        rows = self._plan.states
+        sums = {name: self._sum(name, row, self._unit(name)) for name, row in rows.items()}
+        reads = {
+            name: {step.a for step in steps if step.operation == Operation.MULTIPLY} for name, steps in sums.items()
+        }
+        steps, copies = list[Instruction](), list[Instruction]()
+        while sums:
+            still_read = set[int]().union(*(reads[name] - {self._word(name)} for name in sums))
+            name = next((name for name in sums if self._word(name) not in still_read), next(iter(sums)))
+            target = f"next_{name}" if self._word(name) in still_read else name
+            steps += [*sums.pop(name), self._store(target)]
+            if target != name:
+                copies.append(Instruction(Operation.COPY, a=self._word(name), b=self._word(target)))
+        return steps + copies
+
+    def _command(self, i: int) -> list[Instruction]:
+        steps = self._sum(f"effort{i}", self._plan.commands[i], self._unit(f"u{i}"))
+        if f"command{i}" not in self._words and f"excess{i}" not in self._words:
+            return [*steps, Instruction(Operation.COMMAND, a=i)]
+        return [
+            *steps,
+            Instruction(Operation.COMMAND, value=1, a=i),
+            Instruction(Operation.SPLIT, a=self._word(f"command{i}")),
+            Instruction(Operation.ROUND, self._excess_shifts[i]),
+            Instruction(Operation.STORE, self._form.width, a=self._word(f"excess{i}")),
+        ]
+
+    def _ageing(self) -> list[Instruction]:
+        ages: dict[str, int] = {}
+        for name in self._words:
+            if found := re.fullmatch(r"(?:last|past(\d+))_(.+)", name):
+                ages[found[2]] = max(ages.get(found[2], 0), int(found[1] or 1))
+        steps = []
+        for signal, oldest in ages.items():
+            history = [signal, f"last_{signal}", *(f"past{age}_{signal}" for age in range(2, oldest + 1))]
+            words = [self._word(name) for name in history]
+            steps += [Instruction(Operation.COPY, a=words[age], b=words[age - 1]) for age in range(oldest, 0, -1)]
+        return steps
+
+    def _store(self, name: str) -> Instruction:
+        return Instruction(Operation.STORE, self._form.bits, a=self._word(name))
+
+    def _sum(self, name: str, row: Row, unit: float) -> list[Instruction]:
+        """Adds the smallest terms first, at a fine binary point, and shifts down to make room for the larger ones."""
+        width = self._form.width
+        found = self._in_words(row, unit)
+        whole = [term for term in found if abs(term.weight - 1) < 1e-12 and not term.peer]
+        stages = self._stages([term for term in found if term not in whole], row.integrates)
+        carries = row.carries and self._form.rounding == "carry"
+        operation = (
+            Operation.CARRY if carries else Operation.FLOOR if self._form.rounding == "floor" else Operation.ROUND
+        )
+        steps, shifts = list[Instruction](), 0
+        for (point, products), (coarser, _) in zip(stages[::-1], [*stages[-2::-1], (0, [])], strict=False):
+            steps += products
+            while point > coarser:
+                shift = min(point - coarser, width)
+                point, shifts, remainder = point - shift, shifts + 1, f"{name}_carry{shifts}"
+                steps.append(Instruction(operation, shift, a=self._word(remainder) if carries else 0))
+                if carries:
+                    self._remainders[name] = remainder, shift
+        return steps + [self._multiply(term, 1, 0) for term in whole]
+
+    def _in_words(self, row: Row, unit: float) -> list[Term]:
+        """The terms in lowest bits of the result for each lowest bit of the operand, without those that never show."""
+        found = []
+        for term in row.terms:
+            scale = self._unit(term.plus) / unit
+            found.append(replace(term, weight=term.weight * scale, peer=term.peer * scale))
+            if term.with_remainder and term.plus in self._remainders:
+                remainder, shift = self._remainders[term.plus]
+                if abs(found[-1].weight) > 0.25:
+                    found.append(Term(found[-1].weight / 2**shift, remainder, with_remainder=True))
+        return [term for term in found if abs(term.weight) > 2.0 ** (2 - 2 * self._form.width)]
+
+    def _stages(self, found: list[Term], is_exact: bool) -> list[tuple[int, list[Instruction]]]:
+        """Each binary point, coarsest first, with its products. No words can make one of their sums overflow."""
+        bits, width = self._form.bits, self._form.width
+        least = 2 ** (width - 5 if is_exact else width // 2 - 2)  # what one count of an operand must add to a sum
+        stages: list[tuple[int, list[Instruction]]] = []
+        found = [replace(term, weight=_rounded(term, bits)) for term in found]
+        found = sorted((term for term in found if term.weight), key=lambda term: -abs(term.weight))
+        while found:
+            reach = sum(abs(term.weight) * 2 ** (width - (term.minus == ZERO)) for term in found)
+            point = math.floor(math.log2(0.99 * largest_sum(width) / reach))
+            point = min(point, _exponent(found[0].weight, width))
+            if point < 0:
+                raise GainTooLargeError
+            products = []
+            while found and (
+                not products or abs(found[0].weight) * 2**point >= least or _is_remainder(found[0], point)
+            ):
+                term = found.pop(0)
+                shift = 0 if is_exact else min(_exponent(term.weight, width) - point, width)
+                products.append(self._multiply(term, round(term.weight * 2 ** (point + shift)), shift))
+            stages.append((point, products))
+        return stages
+
+    def _multiply(self, term: Term, value: int, shift: int) -> Instruction:
+        while shift and value % 2 == 0:
+            value, shift = value // 2, shift - 1
+        return Instruction(Operation.MULTIPLY, shift, value, self._word(term.plus), self._word(term.minus))
+
+
+def _is_remainder(term: Term, point: int) -> bool:
+    """A remainder's lowest bits hardly matter, so it needs no finer stage of its own."""
+    return "_carry" in term.plus and point > 2
+
+
+def _exponent(weight: float, bits: int) -> int:
+    """The most that the weight can be shifted up while it still rounds to a signed number of that many bits."""
+    exponent = bits - 1 - math.frexp(weight)[1]
+    return exponent - (abs(round(math.ldexp(weight, exponent))) == 2 ** (bits - 1))
+
+
+def _rounded(term: Term, bits: int) -> float:
+    exponent = _exponent(term.peer or term.weight, bits)
+    return math.ldexp(round(math.ldexp(term.weight, exponent)), -exponent)
