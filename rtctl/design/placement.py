@@ -11,6 +11,7 @@ from decimal import Decimal
 import numpy as np
 
 from rtctl.design.cascade import realise_cascade
+from rtctl.design.predictor import realise_window
 from rtctl.errors import DesignError
 from rtctl.model import polynomials as poly
 from rtctl.model.arrays import ComplexArray
@@ -19,14 +20,17 @@ from rtctl.model.polynomials import ONE, ZERO, Polynomial
 from rtctl.model.system import System, stack
 
 _LONGEST_LAG_AS_STATES = 16
-MAX_LAG_OF_UNSTABLE_PLANT = 600
-_LEAST_DAMPING_TO_CANCEL = 0.005
+_LONGEST_UNSTABLE_LAG_AS_STATES = 600
+_SHORTEST_WINDOW, _SHORTEST_UNSTABLE_WINDOW = 4, 32  # ticks; states are cheaper for less
+LEAST_DAMPING_TO_CANCEL = 0.005
+
+Shaping = bool | Sequence[complex]  # whether the set-point skips some roots of Fd, or which
 
 
 def can_cancel(roots: ComplexArray) -> ComplexArray:
     """Which roots decay well enough to be left in the loop as hidden modes."""
     exponents = np.log(roots.astype(complex))
-    return np.asarray(-exponents.real > _LEAST_DAMPING_TO_CANCEL * np.abs(exponents) + 1e-12)
+    return np.asarray(-exponents.real > LEAST_DAMPING_TO_CANCEL * np.abs(exponents) + 1e-12)
 
 
 def is_good_zero(zeros: ComplexArray) -> ComplexArray:
@@ -68,45 +72,85 @@ class Placement:
         with poly.precise():
             if plant.lag > _LONGEST_LAG_AS_STATES and can_cancel(plant.poles[moved]).all():
                 return self._with_delay_line(shape_setpoint)
-            if plant.lag > MAX_LAG_OF_UNSTABLE_PLANT:
-                raise DesignError(
-                    f"An unstable, integrating or undamped plant may lag by at most {MAX_LAG_OF_UNSTABLE_PLANT} "
-                    f"ticks, and this one lags by {plant.lag}. Raise 'sample_time'."
-                )
+            if plant.lag > _LONGEST_UNSTABLE_LAG_AS_STATES:
+                return self._with_predictor(shape_setpoint)
             return self._minimal(shape_setpoint)
 
-    def _minimal(self, shape_setpoint: bool) -> System:
-        """Bg·(modes)·Q·u = (cancelled poles)·Fn·e, in which the moved poles have cancelled by construction.
-
-        While the effort is clipped the states follow the good zeros and the filter's share that is an observer's.
-        A dead-beat observer would overshoot wildly.
-        """
+    def with_setpoint_skipping(self, skipped: Sequence[complex] | None) -> System:
+        """The controller whose set-point meets neither Fn nor these roots of Fd. With None it acts on the error."""
         plant, moved = self._problem.plant, self._problem.moved
-        observer = _leading(self._filter_poles, len(self._filter_poles) - int(moved.sum()))
-        denominator = poly.multiply(poly.from_roots([*self._good_zeros, *self._problem.modes]), self.q)
-        applied = poly.subtract(poly.from_roots([*self._good_zeros, *observer]), denominator)
-        return self._assemble(plant.poles[~moved], observer, [ZERO, *applied[1:]], shape_setpoint)
+        shortest = _SHORTEST_WINDOW if can_cancel(plant.poles[moved]).all() else _SHORTEST_UNSTABLE_WINDOW
+        shaping = False if skipped is None else skipped
+        with poly.precise():
+            if plant.lag - self._window_start() < max(shortest, moved.sum()):
+                return self._minimal(shaping)
+            return self._with_predictor(shaping) if moved.any() else self._with_delay_line(shaping)
 
-    def _with_delay_line(self, shape_setpoint: bool) -> System:
+    def reference_model(self) -> System:
+        """From a set-point to the effort that gives the closed loop Bb·Fn/Fd with no feedback, and to that output."""
+        plant = self._problem.plant
+        with poly.precise():
+            effort = poly.multiply(poly.from_roots(plant.poles), self.fn, [1 / self._gain])
+            output = poly.multiply(poly.from_roots(self._good_zeros), self.bb[plant.lag :], self.fn)
+            dual = realise_cascade([effort, output], [*self._good_zeros, *self._filter_poles])
+        # Transposed, the chain's states are ever smoother copies of the set-point, of about its size.
+        size = float(np.abs(1 - dual.a[:1, :1]).sum())
+        shared = System(dual.a.T, dual.c.T * size, dual.b.T / size, dual.d.T)
+        return shared.then(stack(System.static(1.0), System.delay(plant.lag)))
+
+    def _observer(self) -> tuple[list[complex], Polynomial]:
+        """The roots that the states follow while the effort is clipped, and the numerator on the effort applied.
+
+        They are the filter's share that is an observer's. A dead-beat observer would overshoot wildly.
+        """
+        observer = _leading(self._filter_poles, len(self._filter_poles) - int(self._problem.moved.sum()))
+        denominator = poly.multiply(poly.from_roots([*self._good_zeros, *self._problem.modes]), self.q)
+        return observer, [ZERO, *poly.subtract(poly.from_roots([*self._good_zeros, *observer]), denominator)[1:]]
+
+    def _window_start(self) -> int:
+        """From this power of q⁻¹ up to the lag, the numerator on the effort is a free response of the moved poles."""
+        return 1 + len(self._good_zeros) + max(0, len(self._filter_poles) - int(self._problem.moved.sum()))
+
+    def _minimal(self, shaping: Shaping) -> System:
+        """Bg·(modes)·Q·u = (cancelled poles)·Fn·e, in which the moved poles have cancelled by construction."""
+        observer, applied = self._observer()
+        return self._assemble(self._problem.plant.poles[~self._problem.moved], observer, [applied], shaping)
+
+    def _with_predictor(self, shaping: Shaping) -> System:
+        """`_minimal`, with the long middle of its memory of the effort kept in delay lines."""
+        plant, moved = self._problem.plant, self._problem.moved
+        (observer, applied), start = self._observer(), self._window_start()
+        poles = plant.poles[moved]
+        settles = can_cancel(poles)
+        weights = applied[start : plant.lag]
+        size = sum(map(abs, weights), ZERO) or ONE  # keeps the window's signals as large as the effort
+        window = realise_window([weight / size for weight in weights], poles[settles], poles[~settles])
+        taps = stack(System.static(np.eye(2)), System.delay(start - 1))
+        numerators = [applied[:start], [*[ZERO] * (start - 1), size], [ZERO, *applied[plant.lag :]]]
+        core = self._assemble(plant.poles[~moved], observer, numerators, shaping)
+        return stack(System.static(np.eye(2)), window.then(taps)).then(core)
+
+    def _with_delay_line(self, shaping: Shaping) -> System:
         """Bg·Fd·u = Fn·(A·e + B·u), the IMC structure itself. It hides the moved poles, so they must be stable."""
         plant = self._problem.plant
         applied = poly.multiply(poly.from_roots(self._good_zeros), self.bb[plant.lag - 1 :], self.fn)
-        core = self._assemble(plant.poles, self._filter_poles, applied, shape_setpoint)
+        core = self._assemble(plant.poles, self._filter_poles, [applied], shaping)
         return stack(System.static(np.eye(2)), System.delay(plant.lag - 1)).then(core)
 
     def _assemble(
-        self, cancelled: ComplexArray, observer: list[complex], applied: Polynomial, shape_setpoint: bool
+        self, cancelled: ComplexArray, observer: list[complex], applied: list[Polynomial], shaping: Shaping
     ) -> System:
         inverse = [value / self._gain for value in poly.from_roots(cancelled)]
         on_error = on_setpoint = poly.multiply(inverse, self.fn)
         poles = [*self._good_zeros, *observer]
-        if shape_setpoint:
+        if shaping is True:
             # The set-point skips Fn's zeros, which overshoot, and meets a lag for each plant pole if Fd has enough.
-            spare_states = max(len(on_error), len(applied), len(poles) + 1) - len(inverse)
-            skipped = min(spare_states, len(self._filter_poles) - len(self._problem.plant.poles))
-            lead = poly.from_roots(_leading(observer, skipped))
+            spare_states = max(len(on_error), *map(len, applied), len(poles) + 1) - len(inverse)
+            shaping = _leading(observer, min(spare_states, len(self._filter_poles) - len(self._problem.plant.poles)))
+        if shaping is not False:
+            lead = poly.from_roots(shaping)
             on_setpoint = poly.multiply(inverse, lead, [sum(self.fd, ZERO) / sum(lead)])
-        return realise_cascade([on_setpoint, [-value for value in on_error], applied], poles)
+        return realise_cascade([on_setpoint, [-value for value in on_error], *applied], poles)
 
 
 def _leading(roots: Sequence[complex], count: int) -> list[complex]:

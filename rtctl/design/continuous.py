@@ -1,0 +1,22 @@
+"""The papers' continuous designs, to study beside the sampled controllers that `design_controller` makes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rtctl.analysis.imc_loop import ImcLoop
+from rtctl.design.balanced import balanced_recipe
+from rtctl.design.h2 import h2_recipe
+from rtctl.design.interpolation import Recipe
+from rtctl.design.smith import smith_recipe
+from rtctl.errors import InputError
+from rtctl.model.rig import RigLike, load_rig
+
+RECIPES: dict[str, Callable[..., Recipe]] = {"h2": h2_recipe, "balanced": balanced_recipe, "smith": smith_recipe}
+
+
+def continuous_design(rig: RigLike, method: str, **options: Any) -> ImcLoop:
+    """The design in s, with exact delays. The method is h2, balanced or smith, with its usual feedback options."""
+    name = method.lower()
+    if name not in RECIPES:
+        raise InputError(f"Only h2, balanced and smith have a continuous design, and '{method}' does not.")
+    return RECIPES[name](load_rig(rig), **options).continuous()
