@@ -34,6 +34,9 @@ def command(
     option: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any other option of the method, as in TOML.")
     ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="h2, balanced, smith: draw the trade-off or the regions.")
+    ] = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
@@ -46,8 +49,15 @@ def command(
         **{"decay": decay, "max_sensitivity": max_sensitivity, "max_worst_sensitivity": max_worst_sensitivity},
         **{"max_noise": max_noise, **dict(map(_parse_option, option or ()))},
     }
+    if reserved := options.keys() & {"method", "progress"}:
+        raise InputError(f"--option takes an option of the method, and '{min(reserved)}' is none.")
     with progress_bar("Designing") as progress:
         controller = design_controller(rig, method, progress=progress, **options)
+    if plot:
+        from rtctl.views.imc import design_figure
+        from rtctl.views.style import save_figure
+
+        save_figure(design_figure(controller), plot, overwrite=overwrite)
     if output:
         controller.save(output, overwrite=overwrite)
     warn(*controller.warnings)
@@ -68,10 +78,12 @@ def _is_short(value: object) -> bool:
 def _parse_option(pair: str) -> tuple[str, Any]:
     import tomllib
 
+    from rtctl.design.methods import python_name
+
     name, equals, text = pair.partition("=")
     if not equals:
         raise InputError(f"--option {pair}: write it as NAME=VALUE.")
     try:
-        return name.strip().lower().replace("-", "_"), tomllib.loads(f"value = {text}")["value"]
+        return python_name(name), tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        return name.strip().lower().replace("-", "_"), text
+        return python_name(name), text

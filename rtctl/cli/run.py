@@ -34,6 +34,13 @@ def command(
     ] = None,
     experiment: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Signals and retunes.")] = None,
     arithmetic: Annotated[str, typer.Option(help="float or int16.")] = "float",
+    on_device: Annotated[bool, typer.Option("--on-device", help="Let the serial device run it, in int16.")] = False,
+    scope: Annotated[
+        bool, typer.Option("--scope", help="Open the scope. Without --duration, run until stopped.")
+    ] = False,
+    spare: Annotated[
+        list[Path] | None, typer.Option(metavar="C.json", help="Another controller for the scope to offer. Repeatable.")
+    ] = None,
     fast: options.Fast = False,
     scale: options.ScaleOption = None,
     seed: options.Seed = None,
@@ -62,6 +69,9 @@ def command(
         signals=signal or (),
         seed=seed,
         arithmetic=arithmetic,
+        on_device=on_device,
+        scope=scope,
+        spares=spare or (),
         fast=fast,
         scale=options.parse_scale(scale),
         force=force,

@@ -2,16 +2,19 @@
 
 import importlib
 import inspect
+import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter, ValidationError
 
 from rtctl.controller.form import Controller
 from rtctl.errors import DesignError, InputError, suggestion
-from rtctl.model.rig import RigLike, load_rig
+from rtctl.model.rig import Rig, RigLike, load_rig
 
 Progress = Callable[[float], None]  # told the share of the work that is done
 
@@ -29,10 +32,14 @@ METHODS = {
     "mu-optimal": "mu_optimal:design_mu_optimal",
     "auto": "auto:design_auto",
 }
+_OWN_FLAGS = {
+    *("pole", "lambda", "order", "disturbance", "kp", "ki", "kd", "gamma", "tune", "decay"),
+    *("max-sensitivity", "max-worst-sensitivity", "max-noise"),
+}
 
 
 def design_controller(
-    rig: RigLike, method: str = "diophantine", *, progress: Progress | None = None, **options: Any
+    rig: RigLike, /, method: str = "diophantine", *, progress: Progress | None = None, **options: Any
 ) -> Controller:
     """A controller whose loop is stable on the rig's model, or a DesignError that names the remedy.
 
@@ -43,26 +50,60 @@ def design_controller(
         raise InputError(f"There is no method '{method}'. {suggestion(method, METHODS)}")
     module, function_name = METHODS[name].split(":")
     function = getattr(importlib.import_module(f"rtctl.design.{module}"), function_name)
-    parameters = list(inspect.signature(function).parameters)[1:]
+    tracking = {key: options.pop(key, None) for key in ("setpoint", "setpoint_lambda")}  # any method may take these
+    settings = checked_options(name, function, options)
+    reporting = {"progress": progress} if progress and "progress" in function.__annotations__ else {}
+    with singularity_explained(name, loaded):
+        controller: Controller = replace(function(loaded, **settings, **reporting), settings=settings)
+        if any(value is not None for value in tracking.values()):
+            from rtctl.design.two_degrees import with_setpoint_design
+
+            return with_setpoint_design(controller, **checked_options(name, with_setpoint_design, tracking))
+    return controller
+
+
+def checked_options(name: str, function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that were given, as JSON data of the types that the keywords of `function` are annotated with."""
+    parameters = [key for key in list(inspect.signature(function).parameters)[1:] if key != "progress"]
     settings = {key: _plain(key, value) for key, value in options.items() if value is not None}
-    for key in settings:
+    for key, value in settings.items():
         if key not in parameters:
-            known = ", ".join(flag(parameter) for parameter in parameters if parameter != "progress")
+            known = ", ".join(map(flag, parameters))
             raise InputError(f"The method '{name}' has no option {flag(key)}. It takes {known}.")
-    reporting = {"progress": progress} if progress and "progress" in parameters else {}
+        _check_type(key, value, function.__annotations__[key])
+    return settings
+
+
+@contextmanager
+def singularity_explained(name: str, rig: Rig) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            controller: Controller = function(loaded, **settings, **reporting)
+            yield
     except (ArithmeticError, np.linalg.LinAlgError):
         raise DesignError(
-            f"The '{name}' design for {loaded.source} is singular in floating point. Check the plant for factors "
+            f"The '{name}' design for {rig.source} is singular in floating point. Check the plant for factors "
             "that cancel, and choose a speed and a sample time nearer to the plant's own."
         ) from None
-    return replace(controller, settings=settings)
 
 
 def flag(option: str) -> str:
-    return "--" + option.rstrip("_").replace("_", "-")
+    """How the command line gives an option."""
+    name = option.rstrip("_").replace("_", "-")
+    return f"--{name}" if name in _OWN_FLAGS else "--no-shaping" if name == "shaping" else f"--option {name}=..."
+
+
+def python_name(option: str) -> str:
+    """The keyword for an option as a file or the command line spells it."""
+    name = option.strip().lower().replace("-", "_")
+    return "lambda_" if name == "lambda" else name
+
+
+def _check_type(key: str, value: Any, annotation: Any) -> None:
+    try:
+        TypeAdapter(annotation).validate_json(json.dumps(value), strict=True)
+    except (ValidationError, TypeError) as error:
+        wanted = error.errors()[0]["msg"].removeprefix("Input ") if isinstance(error, ValidationError) else "is no data"
+        raise InputError(f"{flag(key)} {wanted}, but is {repr(value)[:60]}.") from None
 
 
 def _plain(key: str, value: Any) -> Any:

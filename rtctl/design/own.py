@@ -58,11 +58,12 @@ def _matrices(system: Any) -> tuple[Array, Array, Array, Array]:
         a, b, c = (np.asarray(getattr(system, name), dtype=float) for name in "ABC")
         n = round(a.size**0.5)
         return a.reshape(n, n), b.reshape(n, d.shape[1]), c.reshape(d.shape[0], n), d
-    if hasattr(system, "to_tf"):  # SciPy's has one input
+    if type(system).__module__.startswith("scipy.signal"):  # SciPy's has one input
         transfer = system.to_tf()
         pairs = [[(num, transfer.den)] for num in np.atleast_2d(transfer.num)]
     elif hasattr(system, "num") and hasattr(system, "dt"):
-        pairs = [list(zip(nums, dens, strict=True)) for nums, dens in zip(system.num, system.den, strict=True)]
+        rows = zip(system.num, system.den, strict=True)
+        pairs = [[(np.asarray(num), np.asarray(den)) for num, den in zip(*row, strict=True)] for row in rows]
     else:
         raise DesignError(f"A {type(system).__name__} is not a linear system from python-control or scipy.signal.")
     if any(len(np.trim_zeros(num, "f")) > len(np.trim_zeros(den, "f")) for row in pairs for num, den in row):

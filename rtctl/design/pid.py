@@ -23,7 +23,7 @@ def design_pid(
     if derivative_filter is None:
         derivative_filter = max(abs(kd / kp) / 10 if kp else period, period / 2)
     if derivative_filter <= 0:
-        raise DesignError("--derivative-filter is a time constant, and must be above 0.")
+        raise DesignError("derivative-filter is a time constant, and must be above 0.")
     pole = (2 * derivative_filter - period) / (2 * derivative_filter + period)
     slope_gain = 2 * kd / (2 * derivative_filter + period)
     direct = kp + ki * period / 2

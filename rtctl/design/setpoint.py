@@ -33,7 +33,7 @@ def smooth_setpoint(controller: Controller) -> Controller:
 
 def _lag_for(controller: Controller, loop: System, channel: int) -> System:
     rig = controller.rig
-    response = _step_response(loop.wired(inputs=np.eye(loop.n_inputs)[:, [channel]]))
+    response = step_response(loop.wired(inputs=np.eye(loop.n_inputs)[:, [channel]]))
     output, efforts = response[:, channel], response[:, rig.n_outputs :]
     usual_step = USUAL_STEP_SHARE * rig.travel_limits[rig.controlled[channel]]
     # No lag lowers the effort that holding the set-point takes.
@@ -72,7 +72,7 @@ def _lag_for(controller: Controller, loop: System, channel: int) -> System:
     return lags
 
 
-def _step_response(system: System) -> Array:
+def step_response(system: System) -> Array:
     """Long enough to have settled."""
     ticks = 256 + 4 * sum(system.delays) + 4 * system.n_states
     while True:

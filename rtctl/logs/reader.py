@@ -166,6 +166,14 @@ class LogReader:
 LogLike = Log | PathLike
 
 
+def is_own_log(path: PathLike) -> bool:
+    try:
+        with Path(path).open("rb") as stream:
+            return stream.read(len(MAGIC)) == MAGIC
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
 def read_log(log: LogLike) -> Log:
     """The log that `rtctl run` wrote, or as much as there is of it. See its `notes`."""
     return log if isinstance(log, Log) else LogReader(log).read_more()

@@ -185,7 +185,7 @@ def _element(num: list[float], den: list[float], delay: float, factors: Mapping[
         raise ValueError("'num' has a higher power of s than 'den', which no real plant has. Are they swapped?")
     top, bottom = _scaled(num, "num", "zero", factors), _scaled(den, "den", "pole", factors)
     powers_above_integrators = np.flatnonzero(bottom)[-1] - np.arange(len(bottom))
-    bottom = bottom * factors.get("time_constant", 1.0) ** powers_above_integrators
+    bottom = bottom * float(factors.get("time_constant", 1)) ** powers_above_integrators
     return from_polynomials(top * factors.get("gain", 1.0), bottom, delay * factors.get("delay", 1.0))
 
 

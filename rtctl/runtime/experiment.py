@@ -34,6 +34,7 @@ _SHAPE_KEYS = {
     "sine": {"amplitude", "frequency"},
     "sweep": {"amplitude", "frequency", "end_frequency"},
     "prbs": {"amplitude", "bit_time"},
+    "model": {"amplitude"},  # a step through the rig's [disturbance]
 }
 
 
@@ -41,7 +42,7 @@ class Signal(Section):
     """Times are in the rig's time unit, and frequencies in radians per that unit."""
 
     on: Annotated[Target, LowerCase]
-    shape: Annotated[Literal["step", "ramp", "sine", "sweep", "prbs"], LowerCase] = "step"
+    shape: Annotated[Literal["step", "ramp", "sine", "sweep", "prbs", "model"], LowerCase] = "step"
     channel: Annotated[Whole, Field(ge=1)] | None = None  # all, unless given
     start: NotNegative = 0.0
     stop: Positive | None = None
@@ -131,6 +132,8 @@ def build_experiment(
 def _check_on_rig(rig: Rig, signal: Signal, source: object) -> None:
     if (signal.channel or 1) > (count := channel_count(rig, signal.on)):
         raise InputError(f"{source}: the {signal.on} has no channel {signal.channel}. Choose from 1 to {count}.")
+    if signal.shape == "model" and (signal.on != "output" or rig.file.disturbance is None):
+        raise InputError(f"{source}: the shape 'model' acts on the output, and needs a [disturbance] in {rig.source}.")
     nyquist = math.pi / rig.sample_time
     if max(signal.frequency or 0, signal.end_frequency or 0) >= nyquist:
         raise InputError(

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from rtctl.backends.base import Backend, Clock
 from rtctl.controller.law import Law
 from rtctl.controller.stepper import Stepper
@@ -48,6 +50,7 @@ class Session:
         keep: bool,
     ) -> None:
         self.recorder = Recorder(rig, keep=keep)
+        self.planned_ticks = signals.ticks
         self.refused: list[str] = []  # what the system would not grant
         self.trip: TripError | None = None
         self.on_slack: Callable[[], None] = lambda: None  # called between ticks; it must never block, and may trip
@@ -58,11 +61,16 @@ class Session:
         self._stops: list[TripError] = []
         self._switches: list[_Switch] = []
         self._upcoming: list[TickSignals] = []
+        self._asked: dict[Target, Sequence[float]] = {}
         self._past_overflows = 0
 
     @property
     def overflows(self) -> int:
         return self._past_overflows + self._stepper.overflows()
+
+    def level(self, target: Target) -> Sequence[float]:
+        """The signal on a target now, or as last asked for."""
+        return self._asked.get(target) or self._signals.values(target, np.array([self.recorder.ticks]))[0].tolist()
 
     def stop(self, cause: str = "", message: str = "Ended early, on request.") -> None:
         """Without a cause this is no trip."""
@@ -77,6 +85,7 @@ class Session:
             text = ", ".join(f"{value:g}" for value in values)
             self.recorder.event("hold", f"The {target} was set to {text}.", on=target, values=list(values))
 
+        self._asked[target] = values
         self._requests.append(apply)
 
     def switch(self, law: Law, tick: int | None = None) -> None:
@@ -102,6 +111,7 @@ class Session:
             with self._conditions() as self.refused:
                 try:
                     self._check_stop()
+                    self._upcoming = self._signals.between(0, _PACED_BLOCK_TICKS)[::-1]  # or tick 0 would wait for it
                     self._backend.start()
                     self._clock.start(self._check_stop)
                     self._run_ticks()
@@ -121,7 +131,7 @@ class Session:
         return real_time(self.recorder.writer.spool.threads if self.recorder.writer else ())
 
     def _run_ticks(self) -> None:
-        recorder, ticks = self.recorder, self._signals.ticks
+        recorder, ticks = self.recorder, self.planned_ticks
         while (tick := recorder.ticks) < ticks:
             while self._requests:
                 self._requests.popleft()()
@@ -153,7 +163,7 @@ class Session:
             self._stepper = handover.faded_in(due.stepper, last_applied)
         shadows = [switch.stepper for switch in self._switches if switch.shadow_tick <= tick]
         changes = (at for switch in self._switches for at in (switch.shadow_tick, switch.tick) if at > tick)
-        return handover.with_shadows(self._stepper, shadows), min(changes, default=self._signals.ticks)
+        return handover.with_shadows(self._stepper, shadows), min(changes, default=self.planned_ticks)
 
     def _check_stop(self) -> None:
         if self._stops:

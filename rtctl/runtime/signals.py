@@ -65,6 +65,11 @@ class Signals:
         elapsed, length = (ticks - first) * period, max(end - first, 1) * period
         if signal.slope is not None:
             return np.asarray(signal.slope * np.clip(elapsed, 0, length))
+        if signal.shape == "model" and (model := self._rig.file.disturbance):
+            response = model.step_response(elapsed, self._rig.n_outputs)
+            if signal.stop:
+                response = response - model.step_response(elapsed - length, self._rig.n_outputs)
+            return np.asarray((signal.amplitude or 0.0) * response[:, identity[1]])
         shape: Array | float = 1.0
         if signal.frequency:
             rise = ((signal.end_frequency or signal.frequency) - signal.frequency) / length

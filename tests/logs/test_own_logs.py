@@ -1,0 +1,157 @@
+import errno
+import io
+import json
+import signal
+import subprocess
+import threading
+
+import numpy as np
+import pytest
+from mcap.reader import make_reader
+
+import rtctl
+from rtctl.errors import InputError, TripError
+from rtctl.logs.reader import LogReader
+from rtctl.logs.spool import Spool
+from tests.support import RTCTL, SAMPLES, ScriptedClock, posix_only, wait_until
+
+
+@pytest.fixture
+def path(ecp210, diophantine, tmp_path):
+    rtctl.run(ecp210, diophantine, input_step=0.9, duration=1, fast=True, log=tmp_path / "run.mcap")
+    return tmp_path / "run.mcap"
+
+
+def test_the_mcap_library_reads_a_log_as_plain_json(path):
+    with path.open("rb") as stream:
+        messages = [m for _, _, m in make_reader(stream, validate_crcs=True).iter_messages(topics=["/ticks"])]
+    assert [json.loads(message.data)["y"] for message in messages] == rtctl.read_log(path)["y"].tolist()
+    assert set(np.diff([message.log_time for message in messages])) == {10_000_000}
+
+
+@pytest.mark.parametrize("name", ["run-v1.mcap", "run-int16-v1.mcap"])
+def test_the_stored_version_1_logs_replay_to_the_bit(name):
+    log = rtctl.read_log(SAMPLES / name)
+    assert (len(log), log["missed"].sum(), log.header["seed"], log.notes) == (60, 1, 3, [])
+    assert [event["kind"] for event in log.events] == ["switch", "end"]
+    assert rtctl.replay(log).identical
+
+
+def test_a_log_cut_anywhere_gives_its_whole_ticks(path):
+    whole, data = rtctl.read_log(path), path.read_bytes()
+    first = data.index(b'{"t":0.0,')
+    for length in [*range(first, first + 450, 7), len(data) // 2 + first // 2]:
+        path.write_bytes(data[:length])
+        cut = rtctl.read_log(path)
+        assert len(cut) == data[first:length].count(b"}")
+        assert (cut.rows == whole.rows[: len(cut)]).all()
+        assert "killed" in cut.notes[0]
+    assert rtctl.replay(path).identical
+
+
+def test_a_growing_log_is_read_piece_by_piece(path):
+    whole, data = rtctl.read_log(path), path.read_bytes()
+    reader, pieces = LogReader(path), []
+    for length in [*range(data.index(b'{"t":0.0,'), len(data), 997), len(data), len(data)]:
+        path.write_bytes(data[:length])
+        pieces.append(reader.read_more().rows)
+    assert reader.finished
+    assert (np.vstack(pieces) == whole.rows).all()
+
+
+def test_replay_names_the_first_tick_that_was_changed(path):
+    before = f'"command":{float(rtctl.read_log(path)["command"][12])!r}'.encode()
+    after = before[:-8] + (b"1" if before[-8:-7] != b"1" else b"2") + before[-7:]
+    path.write_bytes(path.read_bytes().replace(before, after, 1))
+    found = rtctl.replay(path)
+    assert (found.identical, found.first_difference) == (False, 12)
+    assert "checksum" in found.notes[0]
+
+
+def test_a_garbled_tick_ends_the_log_with_a_note(path):
+    path.write_bytes(path.read_bytes().replace(b'{"t":0.5,', b'{"t"?0.5,'))
+    found = rtctl.replay(path)
+    assert (found.ticks, found.identical) == (50, False)
+
+
+def test_another_controller_gets_the_logged_inputs(path, paper_controllers):
+    found = rtctl.replay(path, paper_controllers["basic"])
+    assert (found.identical, found.first_difference) == (False, 2)
+    assert found.commands[2, 0] == pytest.approx(-27.82 * rtctl.read_log(path)["y"][2], rel=1e-3)
+    assert rtctl.replay(path, paper_controllers["diophantine"]).identical
+
+
+@pytest.mark.parametrize("content", [b"", b"t,y\n0,1\n", b"\x89MCAP0\r\n", b"\x89MCAP0\r\n" + b"\xff" * 99])
+def test_what_is_no_log_is_refused(content, tmp_path):
+    (tmp_path / "x.mcap").write_bytes(content)
+    with pytest.raises(InputError, match=r"x\.mcap"):
+        rtctl.read_log(tmp_path / "x.mcap")
+
+
+def test_a_log_is_never_overwritten_unasked(path, ecp210):
+    before = path.read_bytes()
+    with pytest.raises(InputError, match="already exists"):
+        rtctl.run(ecp210, fast=True, log=path)
+    assert path.read_bytes() == before
+    rtctl.run(ecp210, fast=True, log=path, overwrite=True)
+    assert len(rtctl.read_log(path)) == 300
+
+
+class Disk(io.BytesIO):
+    def __init__(self, full=False):
+        super().__init__()
+        self.working, self.full = threading.Event(), full
+
+    def write(self, data):
+        if self.full:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        self.working.wait()
+        return super().write(data)
+
+
+def test_a_stalled_disk_delays_no_tick_and_then_trips(ecp210, diophantine, monkeypatch):
+    disk = Disk()
+    monkeypatch.setattr("rtctl.workflows.plan.create_log_file", lambda *_, **__: disk)
+    monkeypatch.setattr("rtctl.workflows.plan.Spool", lambda file: Spool(file, 100_000))
+    monkeypatch.setattr("rtctl.logs.spool._CLOSE_TIMEOUT_S", 0.01)
+    result = rtctl.run(ecp210, diophantine, duration=100, clock=ScriptedClock(), log="unused.mcap")
+    disk.working.set()
+    assert result.trip == "log-overflow"
+    assert 300 < result.ticks < 1000
+
+
+def test_a_full_disk_is_a_trip_even_at_the_very_end():
+    spool = Spool(Disk(full=True))
+    spool.write(b"last")
+    with pytest.raises(TripError, match="No space left"):
+        spool.close()
+
+
+def start_run(diophantine, tmp_path):
+    diophantine.save(tmp_path / "c.json")
+    command = [*RTCTL, "run", "ecp210", "c.json", "-o", "run.mcap", "--duration", "120", "--setpoint", "0.5", "--json"]
+    process = subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    wait_until(lambda: (tmp_path / "run.mcap").exists() and (tmp_path / "run.mcap").stat().st_size > 15_000)
+    return process
+
+
+def test_a_killed_run_leaves_a_log_that_replays(diophantine, tmp_path):
+    process = start_run(diophantine, tmp_path)
+    process.kill()
+    process.communicate()
+    found = rtctl.replay(tmp_path / "run.mcap")
+    assert found.identical
+    assert found.ticks > 30
+
+
+@posix_only
+@pytest.mark.parametrize(
+    ("name", "cause"), [("SIGINT", "interrupt"), ("SIGTERM", "terminated"), ("SIGTSTP", "interrupt")]
+)
+def test_a_signal_ends_the_run_and_the_log_names_it(name, cause, diophantine, tmp_path):
+    process = start_run(diophantine, tmp_path)
+    process.send_signal(getattr(signal, name))
+    out, err = process.communicate(timeout=60)
+    assert (process.returncode, json.loads(out)["trip"]) == (1, cause)
+    assert "Traceback" not in err
+    assert rtctl.read_log(tmp_path / "run.mcap").ending["cause"] == cause
