@@ -1,0 +1,210 @@
+"""The NI-DAQ backend."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rtctl.backends.base import Backend
+from rtctl.backends.loopback import limit_switch_trip
+from rtctl.backends.nidaq import driver
+from rtctl.backends.nidaq.clock import CardClock
+from rtctl.backends.nidaq.guardian import Guardian
+from rtctl.backends.nidaq.tasks import Inputs, Interlocks, Outputs, measure_outputs
+from rtctl.errors import DeviceError, RtctlError, TripError
+from rtctl.model.arrays import Array
+from rtctl.model.nidaq_section import is_counter
+from rtctl.model.rig import Rig
+from rtctl.model.timeouts import longest_silence_s
+
+_REST_BLOCKS, _REST_BLOCK_SAMPLES, _REST_INTERVAL_S = 8, 8, 0.005
+_REST_ATTEMPTS = 15
+_REST_SHARE = 0.005  # of the travel limit
+_LONGEST_EDGE_WAIT_S = 0.05
+
+
+class NidaqBackend(Backend):
+    watchdog_s: float | None = None  # once open: the timeout of the card's watchdog, if it guards the enable line
+
+    def __init__(self, rig: Rig) -> None:
+        if rig.file.nidaq is None:
+            raise DeviceError(
+                f"{rig.source} has no [nidaq] table to say how it is wired. The shipped rig ecp210-nidaq shows one."
+            )
+        self._rig, self._wiring = rig, rig.file.nidaq
+        wiring, places = self._wiring, range(rig.n_sensors)
+        self._rate_hz = 1 / rig.sample_time_s if wiring.timing == "hardware" else None
+        if self._rate_hz:
+            self.delay_ticks, self.clock = 1, CardClock(rig.sample_time_s, self._await_edge)
+        self._volts_per_effort = np.broadcast_to(wiring.volts_per_effort, rig.n_inputs).tolist()
+        self._spans_volts = driver.output_spans_volts(rig, wiring)
+        # Raw readings list the counters first.
+        order = sorted(places, key=lambda i: not is_counter(wiring.sensors[i]))
+        per_count = [rig.resolutions[i] for i in order[: len(wiring.counters)] if rig.resolutions]
+        per_volt = np.broadcast_to(wiring.units_per_volt or 1.0, len(wiring.analog_inputs)).tolist()
+        self._places = [order.index(i) for i in places]
+        self._scales = [[*per_count, *per_volt][self._places[i]] * rig.polarities[i] for i in places]
+        self._guardian: Guardian | None = None
+        self._has_output = self._is_clocked = self._is_started = False
+
+    def open(self) -> None:
+        self.close()
+        rig, wiring = self._rig, self._wiring
+        driver.check_devices(rig, wiring)
+        self._error = driver.load().errors.Error
+        self._outputs, self._inputs, self._interlocks = Outputs(), Inputs(), Interlocks(wiring)
+        self._guardian = Guardian(rig, wiring)
+        try:
+            self._outputs.open(rig, wiring)
+            self._has_output = True
+            watchdog_s = longest_silence_s(rig) if wiring.watchdog is None else wiring.watchdog * rig.seconds_per_unit
+            self._interlocks.open(watchdog_s)
+            self.watchdog_s = watchdog_s if self._interlocks.watchdog else None
+            self._inputs.open(wiring)
+            with driver.explained("The device"):
+                self._check_switches()
+                if not any(self._zero_at_rest() for _ in range(_REST_ATTEMPTS)):
+                    raise DeviceError("The rig is not at rest, so its sensors cannot be zeroed. Still it, and retry.")
+            self._guardian.await_ready()
+        except BaseException:
+            self.close()
+            raise
+
+    def start(self) -> None:
+        assert self._guardian
+        with driver.explained("The device"):
+            # The question of consent came after `open`, and hands may have been on the rig since.
+            if (np.abs(self._sample()) > self._rest_tolerances()).any() and not self._zero_at_rest():
+                raise TripError("not-at-rest", "The rig was moving when the run began. Still it, and start again.")
+            self._zero_counts = self._inputs.counts()
+            if self._rate_hz:
+                self._outputs.close()
+                self._inputs.close()
+                self._is_clocked, self._zero_counts = True, [0] * len(self._zero_counts)
+                self._outputs.open(self._rig, self._wiring, self._rate_hz)
+                self._inputs.open(self._wiring, self._rate_hz)
+            self._is_started = True
+            self._guardian.arm()
+            self._interlocks.enable()
+
+    def read(self, tick: int) -> Sequence[float] | None:
+        interlocks = self._interlocks
+        try:
+            sensors = self._sample()
+            if (switch := interlocks.hit_switch()) is not None:
+                raise limit_switch_trip(switch)
+            if self._is_started and interlocks.watchdog and interlocks.watchdog.expired:
+                raise TripError("watchdog", "The card's watchdog switched the amplifier off: the PC stalled.")
+        except self._error as error:
+            raise _failure(error) from None
+        return sensors
+
+    def write(self, efforts: Sequence[float]) -> None:
+        assert self._guardian
+        if not math.isfinite(sum(efforts)):  # the driver's package passes anything on
+            raise TripError("non-finite", "The effort was not a finite number.")
+        channels = zip(efforts, self._volts_per_effort, self._spans_volts, strict=True)
+        try:
+            self._outputs.write([max(-span, min(span, effort * scale)) for effort, scale, span in channels])
+            if self._is_started and self._interlocks.watchdog:
+                self._interlocks.watchdog.reset_timer()
+        except self._error as error:
+            raise _failure(error) from None
+        self._guardian.beat()
+
+    def close(self) -> None:
+        """If the card will not take a zero, the guardian tries too, and the user is told to cut the power."""
+        guardian, self._guardian = self._guardian, None
+        if guardian is None:
+            return
+        was_started, is_zero = self._is_started, False
+        try:
+            self._succeeds(self._interlocks.disable)
+            is_zero = not self._has_output or self._zero_output()
+            if is_zero:
+                guardian.stand_down()
+        finally:
+            self._has_output = self._is_clocked = self._is_started = False
+            for tasks in (self._outputs, self._inputs, self._interlocks):
+                tasks.close()
+            guardian.close()
+        if was_started and not is_zero:
+            raise TripError("output-unknown", "The card does not answer, and may hold its last voltage. CUT THE POWER.")
+
+    def round_trips_s(self, count: int = 200) -> list[float]:
+        """How long one tick's reads and write take. Call it between `open` and `start`: the output stays at zero."""
+        durations, zero = [], [0.0] * self._rig.n_inputs
+        for _ in range(count):
+            start_s = time.perf_counter()
+            self.read(0)
+            self.write(zero)
+            durations.append(time.perf_counter() - start_s)
+        return durations
+
+    def held_efforts(self) -> list[float]:
+        """What the card measures on its own outputs. With analog sensors or hardware timing, only once closed."""
+        return [
+            volts / scale for volts, scale in zip(measure_outputs(self._wiring), self._volts_per_effort, strict=True)
+        ]
+
+    def _zero_output(self) -> bool:
+        if self._succeeds(self._outputs.zero):
+            if not self._is_clocked:
+                return True
+            time.sleep(min(1.5 * self._rig.sample_time_s, _LONGEST_EDGE_WAIT_S))  # a clocked value waits for an edge
+        # A new task without a clock writes at once, and knows nothing of the old one's errors.
+        self._outputs.close()
+        return self._succeeds(lambda: self._outputs.open(self._rig, self._wiring))
+
+    def _succeeds(self, action: Callable[[], None]) -> bool:
+        with contextlib.suppress(self._error, RtctlError):
+            action()
+            return True
+        return False
+
+    def _await_edge(self) -> None:
+        try:
+            self._inputs.sample_volts()
+        except self._error as error:
+            raise _failure(error) from None
+
+    def _sample(self) -> list[float]:
+        inputs = self._inputs
+        if not self._is_clocked:
+            inputs.sample_volts()
+        counts = zip(inputs.counts(), self._zero_counts, strict=True)
+        raw = [(count - zero + 2**31) % 2**32 - 2**31 for count, zero in counts]
+        if self._wiring.units_per_volt:
+            raw += (inputs.volts - self._zero_volts).tolist()
+        # Adding zero turns a reversed sensor's −0.0 into 0.0.
+        return [raw[place] * scale + 0.0 for place, scale in zip(self._places, self._scales, strict=True)]
+
+    def _zero_at_rest(self) -> bool:
+        """Watches for a third of a second. Averaging in blocks tells a swing from noise."""
+        self._zero_counts = self._inputs.counts()
+        self._zero_volts = np.array(self._wiring.zero_volts or 0.0)
+        readings, volts = [], []
+        for _ in range(_REST_BLOCKS * _REST_BLOCK_SAMPLES):
+            readings.append(self._sample())
+            volts.append(self._inputs.volts.copy())
+            time.sleep(_REST_INTERVAL_S)
+        if self._wiring.zero_volts is None:
+            self._zero_volts = np.mean(volts, axis=0)
+        blocks = np.reshape(readings, (_REST_BLOCKS, _REST_BLOCK_SAMPLES, -1)).mean(axis=1)
+        return bool((np.ptp(blocks, axis=0) <= self._rest_tolerances()).all())
+
+    def _rest_tolerances(self) -> Array:
+        return np.maximum(_REST_SHARE * np.array(self._rig.travel_limits), 2 * np.array(self._rig.resolutions or 0.0))
+
+    def _check_switches(self) -> None:
+        if (switch := self._interlocks.hit_switch()) is not None:
+            raise DeviceError(
+                f"The limit switch on {self._wiring.limit_switches[switch]} reads as hit. Free the rig, or check that "
+                "switch's wire and 'nidaq.limit_level'."
+            )
+
+
+def _failure(error: Exception) -> TripError:
+    return TripError("device", f"The card failed: {driver.first_line(error)}")

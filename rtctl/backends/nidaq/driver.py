@@ -1,0 +1,102 @@
+"""Finding the driver and the devices, and saying what to do when they will not serve."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rtctl.errors import DeviceError
+from rtctl.model.nidaq_section import NidaqSection, device_of
+from rtctl.model.rig import Rig
+
+NO_WATCHDOG = -200662
+_BUSY = "is in use. Close the other run, NI MAX's test panel or LabVIEW, or reset the device in NI MAX."
+_REMEDIES = {
+    -200220: "is on a device that the driver does not know. 'rtctl check' lists the devices.",
+    -200170: "does not exist on this device. NI MAX shows the device's pins.",
+    -50103: _BUSY,
+    -200587: _BUSY,
+    -200077: "cannot take a value in [nidaq]. Compare the ranges and terminals with the device's specification.",
+    -209857: 'has no hardware-timed single point. Set nidaq.timing = "software".',
+}
+
+
+def load() -> Any:
+    """The nidaqmx package, with the parts that it does not import by itself."""
+    try:
+        import nidaqmx.stream_readers
+        import nidaqmx.stream_writers
+        import nidaqmx.system.watchdog
+    except ImportError:
+        raise DeviceError("The NI-DAQ backend needs the nidaqmx package: pip install 'rtctl[nidaq]'") from None
+    return nidaqmx
+
+
+def first_line(error: Exception) -> str:
+    code = getattr(error, "error_code", None)
+    return str(error).strip().partition("\n")[0] + (f" (NI error {code})" if code else "")
+
+
+@contextlib.contextmanager
+def explained(subject: str) -> Iterator[None]:
+    """Turns the driver's errors into a DeviceError with a remedy."""
+    errors = load().errors
+    try:
+        yield
+    except errors.DaqNotFoundError:
+        raise DeviceError(
+            "The NI-DAQmx driver is not installed. Get it from ni.com, or run: python -m nidaqmx installdriver"
+        ) from None
+    except errors.DaqNotSupportedError:
+        raise DeviceError("NI-DAQmx runs on Windows and Linux only. Use such a PC, or the serial backend.") from None
+    except errors.Error as error:
+        remedy = _REMEDIES.get(getattr(error, "error_code", 0), "cannot be used. Try the device's self-test in NI MAX.")
+        raise DeviceError(f"{subject} {remedy} The driver says: {first_line(error)}") from None
+
+
+def list_devices() -> list[tuple[str, str]]:
+    """Each device's name and product."""
+    with explained("NI-DAQmx"):
+        devices = [load().system.Device(name) for name in load().system.System.local().devices.device_names]
+        return [(d.name, d.product_type + (" (simulated in NI MAX)" if d.is_simulated else "")) for d in devices]
+
+
+def output_spans_volts(rig: Rig, wiring: NidaqSection) -> list[float]:
+    return [float(span) for span in np.abs(np.multiply(rig.effort_limits, wiring.volts_per_effort))]
+
+
+def check_devices(rig: Rig, wiring: NidaqSection) -> None:
+    """Raises unless every device is there, and can do what the rig file asks of it."""
+    daq, known = load(), {name.lower(): f"{name} ({product})" for name, product in list_devices()}
+    for name in dict.fromkeys(map(device_of, wiring.channels)):
+        if name.lower() not in known:
+            remedy = f"It has {', '.join(known.values())}." if known else "It has none: is the card plugged in?"
+            raise DeviceError(f"{rig.source}: [nidaq] names '{name}', which is no device of this PC. {remedy}")
+
+    def offered(channel: str, attribute: str) -> list[Any]:
+        with explained(channel):
+            return list(getattr(daq.system.Device(device_of(channel)), attribute))
+
+    def unsuitable(channel: str, problem: str) -> DeviceError:
+        return DeviceError(f"{rig.source}: {known[device_of(channel).lower()]} {problem}")
+
+    for channel, span in zip(wiring.outputs, output_spans_volts(rig, wiring), strict=True):
+        ends = offered(channel, "ao_voltage_rngs")
+        if not ends:
+            raise unsuitable(channel, "has no analog output. Use another device.")
+        if min(ends) > -span or max(ends) < span:
+            remedy = "Lower actuator.limit." if min(ends) < 0 else "Use a device with an output of both signs."
+            raise unsuitable(channel, f"gives {min(ends):g} to {max(ends):g} V, and ±{span:g} V is needed. {remedy}")
+    for channel in wiring.counters:
+        if daq.constants.UsageTypeCI.POSITION_ANGULAR_ENCODER not in offered(channel, "ci_meas_types"):
+            raise unsuitable(
+                channel, "cannot decode a quadrature encoder. Use an M or X Series card, or analog inputs."
+            )
+    if wiring.timing == "hardware":
+        needs = [(wiring.outputs[0], "ai"), (wiring.outputs[0], "ao"), *((c, "ci") for c in wiring.counters)]
+        for channel, kind in needs:
+            if daq.constants.AcquisitionType.HW_TIMED_SINGLE_POINT not in offered(channel, f"{kind}_samp_modes"):
+                raise unsuitable(channel, _REMEDIES[-209857])
+        if len({device_of(channel).lower() for channel in (*wiring.outputs, *wiring.sensors)}) > 1:
+            raise DeviceError(f"{rig.source}: hardware timing needs the outputs and sensors on one device.")

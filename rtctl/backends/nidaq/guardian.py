@@ -1,0 +1,101 @@
+"""The run's side of the guardian process."""
+
+import contextlib
+import json
+import mmap
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+from rtctl.backends.nidaq import guardian_process
+from rtctl.backends.nidaq.driver import output_spans_volts
+from rtctl.backends.nidaq.guardian_process import ARMED, BEAT, READY, RELEASED, STATE
+from rtctl.errors import DeviceError, TripError
+from rtctl.model.nidaq_section import NidaqSection
+from rtctl.model.rig import Rig
+from rtctl.model.timeouts import longest_silence_s
+
+_SHORTEST_TIMEOUT_S = 0.5  # it ends the whole program, so a mere hiccup must not rouse it
+_START_TIMEOUT_S = 60.0
+
+if sys.platform == "win32":
+    _OWN_GROUP = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW | subprocess.HIGH_PRIORITY_CLASS
+else:
+    _OWN_GROUP = 0
+
+
+def guardian_timeout_s(rig: Rig, wiring: NidaqSection) -> float:
+    if wiring.guardian:
+        return wiring.guardian * rig.seconds_per_unit
+    return max(_SHORTEST_TIMEOUT_S, longest_silence_s(rig))
+
+
+class Guardian:
+    """It has its own session, so that what stops the run's terminal or process group does not stop it."""
+
+    def __init__(self, rig: Rig, wiring: NidaqSection) -> None:
+        try:
+            with tempfile.NamedTemporaryFile(prefix="rtctl-guardian-", delete=False) as file:
+                self._path = Path(file.name)
+                os.write(file.fileno(), bytes(2))
+                self._shared = mmap.mmap(file.fileno(), 0)
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", guardian_process.__file__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                bufsize=0,
+                start_new_session=True,
+                creationflags=_OWN_GROUP,
+            )
+            assert self._process.stdin and self._process.stdout
+            self._orders, self._answers = self._process.stdin, self._process.stdout
+            orders = {
+                "pid": os.getpid(),
+                "shared": str(self._path),
+                "timeout_s": guardian_timeout_s(rig, wiring),
+                "outputs": list(zip(wiring.outputs, output_spans_volts(rig, wiring), strict=True)),
+                "enable": wiring.enable,
+                "off": wiring.enable_level == "low",
+            }
+            self._orders.write(json.dumps(orders).encode() + b"\n")
+        except OSError as error:
+            raise DeviceError(f"The guardian process cannot start ({error}). Is the temporary folder full?") from None
+        self._is_ready = False
+
+    def await_ready(self) -> None:
+        deadline = threading.Timer(_START_TIMEOUT_S, self._process.kill)
+        deadline.start()
+        try:
+            self._is_ready = any(line.strip() == READY for line in self._answers)
+        finally:
+            deadline.cancel()
+        if not self._is_ready:
+            raise DeviceError("The guardian process did not start, so a killed run would leave the motor on.")
+
+    def arm(self) -> None:
+        self.beat()
+        self._shared[STATE] = ARMED
+
+    def beat(self) -> None:
+        self._shared[BEAT] = (self._shared[BEAT] + 1) % 256
+        if self._process.poll() is not None:
+            raise TripError("guardian", "The guardian process has ended, so nothing would zero a killed run's output.")
+
+    def stand_down(self) -> None:
+        """The output is known to be at zero."""
+        self._shared[STATE] = RELEASED
+
+    def close(self) -> None:
+        """Unless it was stood down, an armed guardian now tries to zero the output itself."""
+        if not self._is_ready:
+            self._process.kill()
+        self._orders.close()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(2.0)
+        self._answers.close()
+        self._shared.close()
+        with contextlib.suppress(OSError):
+            self._path.unlink()

@@ -1,0 +1,70 @@
+"""Plugging a fake card into this process, and into those that it starts."""
+
+import contextlib
+import os
+import threading
+import time
+from multiprocessing.connection import Client, Listener
+from pathlib import Path
+from unittest.mock import Mock
+
+import nidaqmx.utils
+import pytest
+
+import rtctl
+from rtctl.backends.nidaq import backend, clock
+from tests.fake_daq.card import Card
+from tests.fake_daq.interpreter import Interpreter
+from tests.support import ROOT
+
+
+def wired_rig(**keys):
+    """The shipped example with its polarity stated. Its guardian is patient, since it would end pytest itself."""
+    rig = rtctl.load_rig("ecp210-nidaq").replace(sensor={"polarity": [1, 1]}, nidaq={"guardian": 600.0})
+    return rig.replace(**keys)
+
+
+@contextlib.contextmanager
+def plugged_in(rig, *arguments, processes=False, **options):
+    """Yields the card. Without `processes`, only this process reaches it, and no guardian is started."""
+    card = Card(rig, *arguments, **options)
+    interpreter = Interpreter(lambda name, arguments: card.call(None, name, arguments))
+    with pytest.MonkeyPatch.context() as patch, contextlib.ExitStack() as stack:
+        patch.setattr(nidaqmx.utils, "_select_interpreter", lambda *_, **__: interpreter)
+        for module in (backend, clock):
+            patch.setattr(module, "time", card.time)
+        if processes:
+            patch.setenv("RTCTL_FAKE_DAQ", stack.enter_context(_served(card)))
+            patch.setenv("PYTHONPATH", os.pathsep.join([str(Path(__file__).parent / "startup"), str(ROOT)]))
+        else:
+            patch.setattr(
+                backend, "Guardian", lambda *_: Mock(spec_set=["await_ready", "arm", "beat", "stand_down", "close"])
+            )
+        yield card
+
+
+@contextlib.contextmanager
+def _served(card):
+    closing = threading.Event()
+
+    def serve(connection):
+        with connection, contextlib.suppress(EOFError, OSError):
+            while True:
+                connection.send(card.call(connection, *connection.recv()))
+        time.sleep(0.02)  # the real driver frees nothing at once either
+        card.forget(connection)
+
+    def accept():
+        while (connection := listener.accept()) and not closing.is_set():
+            threading.Thread(target=serve, args=(connection,), daemon=True).start()
+        connection.close()
+
+    with Listener(backlog=8) as listener:
+        thread = threading.Thread(target=accept, daemon=True)
+        thread.start()
+        try:
+            yield listener.address
+        finally:
+            closing.set()
+            Client(listener.address).close()
+            thread.join()
