@@ -1,0 +1,75 @@
+"""The host's side of the protocol: numbered requests, and the answers that belong to them."""
+
+import random
+import time
+from collections import deque
+from collections.abc import Callable
+
+from firmware_bridge import messages
+from firmware_bridge.frames import SEQUENCE_MASK, Decoder, Frame, encode
+from firmware_bridge.messages import Identity, Layouts, Status
+from firmware_bridge.ports import Port
+
+RETRY_S = 0.04  # longer than a USB adapter's usual delay
+
+
+class Link:
+    """Requests are numbered without end here, and by their last 16 bits on the wire.
+
+    A port's failure is an OSError, and a device's silence a TimeoutError.
+    """
+
+    identity: Identity
+    layouts: Layouts
+
+    def __init__(self, port: Port, now: Callable[[], float] = time.perf_counter) -> None:
+        self.port, self.now = port, now
+        self.decoder = Decoder()
+        self._arrived: deque[Frame] = deque()
+        self._number = random.getrandbits(16)  # so that an answer to an earlier host is not taken for ours
+
+    def greet(self, patience_s: float) -> None:
+        """Changes nothing on the device. It asks until the device answers, since opening a port may reset a board."""
+        self.identity, self._number = Identity.unpack(self._ask(messages.HELLO, b"", messages.IDENTITY, patience_s))
+        self.layouts = Layouts(self.identity)
+        self._arrived.clear()
+
+    def request(self, kind: int, payload: bytes, patience_s: float) -> Status:
+        """For the messages that STATUS answers. Each is harmless if it arrives twice."""
+        return self.layouts.unpack_status(self._ask(kind, payload, messages.STATUS, patience_s))
+
+    def send(self, kind: int, payload: bytes = b"") -> int:
+        self._number += 1
+        self.port.write(encode(kind, self._number, payload))
+        return self._number
+
+    @property
+    def next_number(self) -> int:
+        return self._number + 1
+
+    def receive(self, since: int, deadline_s: float) -> Frame | None:
+        """The next frame that answers request `since` or a later one, with that request's number."""
+        overdue = False
+        while True:
+            while self._arrived:
+                kind, sequence, payload = self._arrived.popleft()
+                number = self._number - (self._number - sequence & SEQUENCE_MASK)
+                if number >= since:
+                    return kind, number, payload
+            if overdue:
+                return None
+            spare_s = deadline_s - self.now()
+            overdue = spare_s <= 0  # one more look, in case it was the host that was held up
+            self._arrived.extend(self.decoder.feed(self.port.read(0.0 if overdue else spare_s)))
+
+    def _ask(self, kind: int, payload: bytes, answer: int, patience_s: float) -> bytes:
+        first, give_up_s = self.next_number, self.now() + patience_s
+        while True:
+            self.send(kind, payload)
+            # The port's own time is allowed for at 9600 baud, so that retries never pile up on a slow wire.
+            retry_s = self.now() + RETRY_S + len(payload) / 960
+            while frame := self.receive(first, retry_s):
+                if frame[0] == answer:
+                    return frame[2]
+            if self.now() > give_up_s:
+                raise TimeoutError("the device does not answer")

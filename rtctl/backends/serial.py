@@ -1,0 +1,289 @@
+"""A device that speaks firmware_bridge's protocol, as plain input and output for the PC's loop."""
+
+import math
+import struct
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+
+from firmware_bridge import messages
+from firmware_bridge.link import RETRY_S, Link
+from firmware_bridge.messages import TICK_NUMBER, Fault, Identity, ProtocolError, Refusal, State, Status, VersionError
+from firmware_bridge.ports import Port, is_socket, open_port
+from rtctl.backends import serial_setup
+from rtctl.backends.base import Backend
+from rtctl.backends.loopback import limit_switch_trip
+from rtctl.errors import DeviceError, TripError
+from rtctl.model.rig import Rig
+
+PATIENCE_S = 5.0  # for a board's bootloader, and for a simulator on a busy PC
+_SAMPLE_SHARE = 0.5  # of a tick; with a request that may be half a tick late, the command still falls within the tick
+_LONGEST_SAMPLE_WAIT_S = 0.5
+_STOP_PATIENCE_S = 0.3
+_FIRST_PROBE_S = 0.001
+_WATCHDOG_S, _SIMULATOR_WATCHDOG_S = 0.1, 0.5
+_REST_S, _REST_COUNTS, _REST_SHARE = 0.25, 4, 0.005  # the last is of the travel
+
+
+def list_ports() -> list[tuple[str, str]]:
+    """The name and the description of each serial port."""
+    from serial.tools.list_ports import comports
+
+    return sorted((port.device, port.description) for port in comports())
+
+
+class SerialBackend(Backend):
+    """`lock_step` asks a simulator to move only as far as it is read. Hardware may lose `max_lost` samples in a row."""
+
+    link: Link
+    identity: Identity
+    watchdog_s: float
+
+    def __init__(
+        self,
+        rig: Rig,
+        url: str,
+        *,
+        lock_step: bool = False,
+        max_lost: int = 2,
+        connect: Callable[[str, int], Port] = open_port,
+        now: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self.rig, self.url, self.lock_step = rig, url, lock_step
+        self._max_lost, self._connect, self._now = max_lost, connect, now
+        self._is_open = self._is_ours = False
+        self._last_status: Status | None = None
+
+    def open(self) -> None:
+        self._hang_up()
+        with self.before_the_start():
+            self.link, self._is_open = self._new_link(), True
+            self._set_up()
+            if not self.simulated:
+                self._wait_for_rest()
+
+    def start(self) -> None:
+        self.arm(0, lambda: None)
+
+    def arm(self, loop_ticks: int, prepare: Callable[[], None]) -> None:
+        """With `loop_ticks` the device runs its own loop. `prepare` repeats what a reset would have made it forget."""
+        arming = TICK_NUMBER.pack(loop_ticks)
+        try:
+            with self.before_the_start():
+                self.first_of_run = self.link.next_number
+                status = self.link.request(messages.ARM, arming, PATIENCE_S)
+                if status.state == State.RESET:
+                    identity = self.identity
+                    self._set_up()
+                    if self.identity != identity:
+                        raise DeviceError(
+                            f"{self.url}: another device has taken the place of the one that was checked."
+                        )
+                    prepare()
+                    self.first_of_run = self.link.next_number
+                    status = self.link.request(messages.ARM, arming, PATIENCE_S)
+        except DeviceError as error:
+            raise TripError("link", str(error)) from None
+        if status.state not in (State.ARMED, State.LOOPING) and not (loop_ticks and status.tick):
+            raise self.trip_for(status)
+        self._lost, self._heard_s = 0, self._now()
+
+    def read(self, tick: int) -> Sequence[float] | None:
+        try:
+            sample = self._stepped_sample(tick) if self.lock_step else self._timed_sample(tick)
+            return None if sample is None else self.converters.sensors(self.link.layouts.sample.unpack(sample))
+        except (OSError, ProtocolError, struct.error) as error:
+            raise self.link_trip(error) from None
+
+    def write(self, efforts: Sequence[float]) -> None:
+        try:
+            self.link.send(messages.COMMAND, self.link.layouts.command.pack(*self.converters.effort_counts(efforts)))
+        except OSError as error:
+            raise self.link_trip(error) from None
+
+    def close(self) -> None:
+        self._hang_up()
+
+    def device_status(self) -> Status:
+        """As the device tells it now. It changes nothing, and needs no `open`."""
+        with self.before_the_start():
+            if self._is_open:
+                return self.link.request(messages.QUERY, b"", PATIENCE_S)
+            link = self._new_link()
+            with closing(link.port):
+                self._greet(link)
+                return link.request(messages.QUERY, b"", PATIENCE_S)
+
+    def held_efforts(self) -> list[float]:
+        outputs = self.device_status().outputs
+        return list(self.converters.efforts(outputs))  # type: ignore[arg-type]
+
+    def round_trips_s(self, count: int = 200) -> list[float]:
+        """From a request to its sample, between `open` and `start`. One that is lost counts as infinite."""
+        trips_s: list[float] = []
+        with self.before_the_start():
+            for _ in range(count):
+                start_s = self._now()
+                answered = self._sample(0, start_s + _LONGEST_SAMPLE_WAIT_S) is not None
+                trips_s.append(self._now() - start_s if answered else math.inf)
+                if trips_s[-10:] == [math.inf] * 10:
+                    raise TimeoutError
+        return trips_s
+
+    def request(self, kind: int, payload: bytes, what: str) -> Status:
+        status = self.link.request(kind, payload, PATIENCE_S)
+        if status.refusal != Refusal.NONE:
+            hint = "It was reset. Try again." if status.state == State.RESET else "Check it against the firmware."
+            raise DeviceError(f"{self.url}: the device refused {what}. {hint}")
+        return status
+
+    @contextmanager
+    def before_the_start(self) -> Iterator[None]:
+        """Explains the link's failures."""
+        try:
+            yield
+        except VersionError as error:
+            remedy = "Upgrade rtctl." if error.found > messages.VERSION else "Build its firmware from this rtctl."
+            raise DeviceError(f"{self.url}: {error}. {remedy}") from None
+        except ProtocolError as error:
+            raise DeviceError(f"{self.url}: {error}. Check its firmware.") from None
+        except TimeoutError:
+            raise DeviceError(
+                f"{self.url}: no device answers. Check the cable, that the board runs rtctl's firmware, and that it is "
+                f"set to 'serial.baud_rate', {self.rig.file.serial.baud_rate}."
+            ) from None
+        except OSError as error:
+            raise DeviceError(f"{self.url}: the port failed ({error}). Is another program using it?") from None
+
+    def trip_for(self, status: Status) -> TripError:
+        """Why a device that should be running is not."""
+        if status.state == State.RESET:
+            return TripError("reset", "The device was reset. Check its power supply and its grounding.")
+        if status.fault == Fault.WATCHDOG:
+            return TripError(
+                "watchdog",
+                f"The device had no command within its watchdog time of {self.watchdog_s:g} s, and switched off. "
+                "Close other programs, and check the cable.",
+            )
+        if status.fault == Fault.TRAVEL:
+            return TripError("travel", f"The device saw sensor {status.channel + 1} pass its limit, and switched off.")
+        if status.fault == Fault.SWITCH:
+            return limit_switch_trip(status.channel)
+        if status.fault == Fault.OVERRUN:
+            return TripError("overrun", "The device could not keep up with its own loop. Sample more slowly.")
+        return TripError("link", "The device has stopped, at the request of some other program.")
+
+    def link_trip(self, reason: object) -> TripError:
+        return TripError(
+            "link",
+            f"The link to {self.url} failed: {reason}. Left alone, the device switches off within "
+            f"{self.watchdog_s:g} s. Check the cable, and the round trip with 'rtctl check'.",
+        )
+
+    def _new_link(self) -> Link:
+        try:
+            return Link(self._connect(self.url, self.rig.file.serial.baud_rate), self._now)
+        except OSError as error:
+            found = ", ".join(name for name, _ in list_ports()) or "none"
+            remedy = (
+                "Start the device, and copy the URL that it prints."
+                if is_socket(self.url)
+                else f"Check the name, your permission, and that no other program has it open. Ports found: {found}."
+            )
+            raise DeviceError(f"{self.url}: cannot open the port ({error}). {remedy}") from None
+
+    def _greet(self, link: Link) -> None:
+        link.greet(PATIENCE_S)
+        self.identity, self.simulated = link.identity, link.identity.simulator
+        if difference := serial_setup.mismatch(self.rig, self.identity):
+            raise DeviceError(
+                f"{self.url} ({self.identity.name}) does not match {self.rig.source}: {difference}. Correct the rig "
+                "file, or connect the device that it describes."
+            )
+        self.converters = serial_setup.converters_for(self.rig, self.identity)
+
+    def _set_up(self) -> None:
+        rig, link = self.rig, self.link
+        self._greet(link)
+        if not (self.simulated or is_socket(self.url)):
+            serial_setup.check_baud_rate(rig, link.layouts)
+        self.lock_step &= self.simulated  # whoever asked refuses the run, once it sees that this is hardware
+        least_s = _SIMULATOR_WATCHDOG_S if self.simulated else _WATCHDOG_S
+        given_s = (rig.file.serial.watchdog or 0) * rig.seconds_per_unit
+        self.watchdog_s = given_s or max(least_s, (self._max_lost + 2) * rig.sample_time_s)
+        times_ns = map(serial_setup.nanoseconds, (rig.sample_time_s, self.watchdog_s))
+        settings = link.layouts.configure.pack(self.lock_step, *times_ns, *serial_setup.limits(rig, self.identity))
+        self._is_ours = True
+        self.request(messages.CONFIGURE, settings, f"the sample time or the limits of {rig.source}")
+
+    def _wait_for_rest(self) -> None:
+        """Arming zeroes the encoders, so a rig that still swings would have its zero in the wrong place."""
+        travel = serial_setup.limits(self.rig, self.identity)[: self.rig.n_sensors]
+        allowed = [max(_REST_COUNTS, _REST_SHARE * counts) for counts in travel]
+        give_up_s = self._now() + PATIENCE_S
+        while self._now() < give_up_s:
+            end_s, seen = self._now() + _REST_S, []
+            while self._now() < end_s or (len(seen) < 2 and self._now() < give_up_s):
+                if (sample := self._sample(0, self._now() + _REST_S)) and len(sample) == self.link.layouts.sample.size:
+                    seen.append(self.link.layouts.sample.unpack(sample))
+            if len(seen) < 2:
+                raise TimeoutError
+            if all(max(row) - min(row) <= most for row, most in zip(zip(*seen, strict=True), allowed, strict=True)):
+                return
+        raise DeviceError(f"{self.rig.name} keeps moving, so its sensors cannot be zeroed. Let it come to rest.")
+
+    def _sample(self, tick: int, deadline_s: float) -> bytes | None:
+        """Asks again only if there is much time, as on a slow rig."""
+        link, since = self.link, self.link.next_number
+        while True:
+            link.send(messages.READ, TICK_NUMBER.pack(tick))
+            retry_s = min(deadline_s, self._now() + RETRY_S)
+            while frame := link.receive(since, retry_s):
+                if frame[0] == messages.SAMPLE:
+                    return frame[2]
+                self._check_running(frame[0], frame[2])
+            if self._now() >= deadline_s:
+                return None
+
+    def _timed_sample(self, tick: int) -> bytes | None:
+        asked_s = self._now()
+        patience_s = min(_SAMPLE_SHARE * self.rig.sample_time_s, _LONGEST_SAMPLE_WAIT_S)
+        if (sample := self._sample(tick, asked_s + patience_s)) is not None:
+            self._lost, self._heard_s = 0, asked_s
+            return sample
+        self._lost += 1
+        if self._lost > self._max_lost and (not self.simulated or asked_s - self._heard_s > self.watchdog_s):
+            raise TimeoutError(f"{self._lost} samples in a row did not come within {patience_s * 1e3:g} ms")
+        return None
+
+    def _stepped_sample(self, tick: int) -> bytes | None:
+        """A slow answer is no loss here. The sample is lost only if the answer to a later question overtakes it."""
+        link, probe_s, asked_s = self.link, _FIRST_PROBE_S, self._now()
+        since = link.send(messages.READ, TICK_NUMBER.pack(tick))
+        while not (frame := link.receive(since, self._now() + probe_s)):
+            if self._now() - asked_s > PATIENCE_S and probe_s == RETRY_S:
+                raise TimeoutError("the device does not answer")
+            link.send(messages.QUERY)
+            probe_s = min(2 * probe_s, RETRY_S)
+        if frame[0] == messages.SAMPLE:
+            return frame[2]
+        self._check_running(frame[0], frame[2])
+        return None
+
+    def _check_running(self, kind: int, payload: bytes) -> None:
+        status = self.link.layouts.unpack_status(payload) if kind == messages.STATUS else None
+        if status and status.state in (State.RESET, State.STOPPED):
+            raise self.trip_for(status)
+
+    def _hang_up(self) -> None:
+        if not self._is_open:
+            return
+        try:
+            with suppress(OSError, ProtocolError):  # the device's watchdog is then what switches it off
+                if self._is_ours:
+                    patience_s = PATIENCE_S if self.lock_step else _STOP_PATIENCE_S
+                    self._last_status = self.link.request(messages.STOP, b"", patience_s)
+        finally:
+            self._is_open = self._is_ours = False
+            with suppress(OSError):
+                self.link.port.close()
