@@ -15,16 +15,16 @@ _GUARD_INTERVAL_S, _IDLE_INTERVAL_S = 0.002, 0.05
 
 
 class Plant(Protocol):
-    def sense(self, tick: float) -> Sequence[float]:
-        """Moves on to this time, under the held outputs, and gives every sensor."""
+    def sense(self, tick: int) -> Sequence[float]:
+        """Moves on to this tick, under the held outputs, and gives every sensor."""
 
     def drive(self, outputs: Sequence[float]) -> None: ...
 
     def closed_switch(self) -> int | None: ...
 
 
-# Gives a plant at rest, from the period in ns and whether it will be sensed between ticks. It may raise ValueError.
-MakePlant = Callable[[int, bool], Plant]
+# Gives a plant at rest, from the period in ns. It may raise ValueError.
+MakePlant = Callable[[int], Plant]
 
 
 class _RefusedError(Exception):
@@ -45,13 +45,13 @@ class Device:
         make_step: MakeStep,
         *,
         now_ns: Callable[[], int] = time.perf_counter_ns,
-        on_output: Callable[[float, Sequence[float]], None] | None = None,
+        on_output: Callable[[int, Sequence[float]], None] | None = None,
     ) -> None:
         self._identity, self._layouts = identity, Layouts(identity)
         self._make_plant, self._make_step, self._now_ns, self._on_output = make_plant, make_step, now_ns, on_output
         self._zero = (0,) * len(identity.output_steps)
         self._plant: Plant | None = None
-        self._tick: float = 0
+        self._tick = 0
         self._sent: list[bytes] = []
         self._handlers: dict[int, tuple[Callable[[bytes], None], tuple[State, ...]]] = {
             messages.CONFIGURE: (self._configure, tuple(State)),
@@ -73,7 +73,8 @@ class Device:
         self._decoder, self._program = Decoder(), Program(self._identity.program_bytes)
         self._loop: DeviceLoop | None = None
         self._accepted = self._answering = 0
-        self._lock_step = False
+        self._lock_step = self._in_phase = False
+        self._period_ns = self._epoch_ns = 0
 
     @property
     def on_wall_clock(self) -> bool:
@@ -123,7 +124,7 @@ class Device:
         sound = period_ns and watchdog_ns and lock_step <= self._identity.simulator and all(x >= 0 for x in limits)
         if not sound or self._identity.period_ns not in (0, period_ns):
             raise _RefusedError(Refusal.VALUE)
-        self._plant = self._make_plant(period_ns, not lock_step)
+        self._plant = self._make_plant(period_ns)
         self._lock_step, self._period_ns, self._watchdog_ns = bool(lock_step), period_ns, watchdog_ns
         sensors = len(self._identity.sensor_steps)
         self._travel_limits, self._effort_limits = limits[:sensors], limits[sensors:]
@@ -135,10 +136,9 @@ class Device:
         if self.state == _READY:  # otherwise the host is only asking again
             if self._loop_ticks and not self._loop:
                 raise _RefusedError(Refusal.STATE)
-            if self._loop_ticks:
-                self._plant = self._make_plant(self._period_ns, False)
             self.state = _LOOPING if self._loop_ticks else _ARMED
-            self._epoch_ns = self._now_ns()
+            self._epoch_ns = self._armed_ns = self._now_ns()
+            self._in_phase = False
             self._feed_watchdog()
         self._send_status()
 
@@ -154,6 +154,7 @@ class Device:
         if self.state == _READY:
             sensors = self._plant.sense(0)
         elif not self._lock_step:
+            self._fall_into_phase(tick)
             sensors = self._guarded_sensors(self._elapsed_ticks())
         elif (tick - self._commanded_tick) * self._period_ns > self._watchdog_ns:
             self._tick = self._commanded_tick + self._watchdog_ns // self._period_ns
@@ -165,12 +166,8 @@ class Device:
             self._send(messages.SAMPLE, self._layouts.sample.pack(*sensors))
 
     def _command(self, payload: bytes) -> None:
-        assert self._plant
-        values = self._layouts.command.unpack(payload)
-        if not self._lock_step:
-            self._tick = self._elapsed_ticks()
-            self._plant.sense(self._tick)
-        self._write(self._within_range(values))
+        """It acts from the tick of the last poll, so that a simulator that was held up does not make it late."""
+        self._write(self._within_range(self._layouts.command.unpack(payload)))
         self._feed_watchdog()
 
     def _upload(self, payload: bytes) -> None:
@@ -214,7 +211,7 @@ class Device:
                 self._write(self._within_range(loop.step(sensors, self._effort_limits)))
                 self._send(messages.TICK, loop.finish_tick(sensors, self.outputs))
 
-    def _guarded_sensors(self, tick: float) -> Sequence[float] | None:
+    def _guarded_sensors(self, tick: int) -> Sequence[float] | None:
         assert self._plant
         self._tick = tick
         sensors = self._plant.sense(tick)
@@ -227,8 +224,13 @@ class Device:
                 return None
         return sensors
 
-    def _elapsed_ticks(self) -> float:
-        return float((self._now_ns() - self._epoch_ns) / self._period_ns)
+    def _fall_into_phase(self, tick: int) -> None:
+        """The plant moves in whole ticks, so they are made to begin where the host's promptest request falls."""
+        epoch_ns = max(self._armed_ns, self._now_ns() - tick * self._period_ns)
+        self._epoch_ns, self._in_phase = min(epoch_ns, self._epoch_ns) if self._in_phase else epoch_ns, True
+
+    def _elapsed_ticks(self) -> int:
+        return (self._now_ns() - self._epoch_ns) // self._period_ns if self._in_phase else 0
 
     def _within_range(self, values: Sequence[float]) -> list[float]:
         values = list(map(clipped, values, self._effort_limits))

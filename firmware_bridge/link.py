@@ -11,6 +11,7 @@ from firmware_bridge.messages import Identity, Layouts, Status
 from firmware_bridge.ports import Port
 
 RETRY_S = 0.04  # longer than a USB adapter's usual delay
+_SOONEST_RETRY_S = 0.001
 
 
 class Link:
@@ -25,6 +26,7 @@ class Link:
     def __init__(self, port: Port, now: Callable[[], float] = time.perf_counter) -> None:
         self.port, self.now = port, now
         self.decoder = Decoder()
+        self.overdue_s = RETRY_S / 4  # when an answer is so slow that it is worth asking after
         self._arrived: deque[Frame] = deque()
         self._number = random.getrandbits(16)  # so that an answer to an earlier host is not taken for ours
 
@@ -42,6 +44,9 @@ class Link:
         self._number += 1
         self.port.write(encode(kind, self._number, payload))
         return self._number
+
+    def note_round_trip(self, seconds: float) -> None:
+        self.overdue_s += (min(_SOONEST_RETRY_S + 3 * seconds, RETRY_S) - self.overdue_s) / 8
 
     @property
     def next_number(self) -> int:

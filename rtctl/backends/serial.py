@@ -15,12 +15,12 @@ from rtctl.backends.base import Backend
 from rtctl.backends.loopback import limit_switch_trip
 from rtctl.errors import DeviceError, TripError
 from rtctl.model.rig import Rig
+from rtctl.model.timeouts import longest_silence_s, max_gap_ticks
 
 PATIENCE_S = 5.0  # for a board's bootloader, and for a simulator on a busy PC
 _SAMPLE_SHARE = 0.5  # of a tick; with a request that may be half a tick late, the command still falls within the tick
 _LONGEST_SAMPLE_WAIT_S = 0.5
 _STOP_PATIENCE_S = 0.3
-_FIRST_PROBE_S = 0.001
 _WATCHDOG_S, _SIMULATOR_WATCHDOG_S = 0.1, 0.5
 _REST_S, _REST_COUNTS, _REST_SHARE = 0.25, 4, 0.005  # the last is of the travel
 
@@ -33,7 +33,7 @@ def list_ports() -> list[tuple[str, str]]:
 
 
 class SerialBackend(Backend):
-    """`lock_step` asks a simulator to move only as far as it is read. Hardware may lose `max_lost` samples in a row."""
+    """`lock_step` asks a simulator to move only as far as it is read."""
 
     link: Link
     identity: Identity
@@ -45,12 +45,11 @@ class SerialBackend(Backend):
         url: str,
         *,
         lock_step: bool = False,
-        max_lost: int = 2,
         connect: Callable[[str, int], Port] = open_port,
         now: Callable[[], float] = time.perf_counter,
     ) -> None:
         self.rig, self.url, self.lock_step = rig, url, lock_step
-        self._max_lost, self._connect, self._now = max_lost, connect, now
+        self._max_lost, self._connect, self._now = max_gap_ticks(rig), connect, now
         self._is_open = self._is_ours = False
         self._last_status: Status | None = None
 
@@ -210,7 +209,7 @@ class SerialBackend(Backend):
         self.lock_step &= self.simulated  # whoever asked refuses the run, once it sees that this is hardware
         least_s = _SIMULATOR_WATCHDOG_S if self.simulated else _WATCHDOG_S
         given_s = (rig.file.serial.watchdog or 0) * rig.seconds_per_unit
-        self.watchdog_s = given_s or max(least_s, (self._max_lost + 2) * rig.sample_time_s)
+        self.watchdog_s = given_s or max(least_s, longest_silence_s(rig))
         times_ns = map(serial_setup.nanoseconds, (rig.sample_time_s, self.watchdog_s))
         settings = link.layouts.configure.pack(self.lock_step, *times_ns, *serial_setup.limits(rig, self.identity))
         self._is_ours = True
@@ -249,8 +248,9 @@ class SerialBackend(Backend):
         asked_s = self._now()
         patience_s = min(_SAMPLE_SHARE * self.rig.sample_time_s, _LONGEST_SAMPLE_WAIT_S)
         if (sample := self._sample(tick, asked_s + patience_s)) is not None:
-            self._lost, self._heard_s = 0, asked_s
-            return sample
+            self._lost, self._heard_s = 0, self._now()
+            # If the PC was held up, nobody knows when this was sampled, and its command would come too late.
+            return sample if self._heard_s - asked_s <= _SAMPLE_SHARE * self.rig.sample_time_s else None
         self._lost += 1
         if self._lost > self._max_lost and (not self.simulated or asked_s - self._heard_s > self.watchdog_s):
             raise TimeoutError(f"{self._lost} samples in a row did not come within {patience_s * 1e3:g} ms")
@@ -258,7 +258,7 @@ class SerialBackend(Backend):
 
     def _stepped_sample(self, tick: int) -> bytes | None:
         """A slow answer is no loss here. The sample is lost only if the answer to a later question overtakes it."""
-        link, probe_s, asked_s = self.link, _FIRST_PROBE_S, self._now()
+        link, probe_s, asked_s = self.link, self.link.overdue_s, self._now()
         since = link.send(messages.READ, TICK_NUMBER.pack(tick))
         while not (frame := link.receive(since, self._now() + probe_s)):
             if self._now() - asked_s > PATIENCE_S and probe_s == RETRY_S:
@@ -266,6 +266,7 @@ class SerialBackend(Backend):
             link.send(messages.QUERY)
             probe_s = min(2 * probe_s, RETRY_S)
         if frame[0] == messages.SAMPLE:
+            link.note_round_trip(self._now() - asked_s)
             return frame[2]
         self._check_running(frame[0], frame[2])
         return None

@@ -15,7 +15,6 @@ from rtctl.errors import DeviceError, TripError
 
 _UPLOAD_BYTES = 128
 _LEAST_QUEUE_TICKS = 4
-_FIRST_RETRY_S = 0.002
 
 
 class OnDeviceBackend(Backend):
@@ -117,7 +116,7 @@ class OnDeviceBackend(Backend):
     def _await(self, tick: int) -> None:
         """Asks for a record again once it is overdue, or as soon as a later one has come."""
         link, serial = self._link, self._serial
-        heard_s, retry_s = link.now(), _FIRST_RETRY_S
+        heard_s, retry_s = link.now(), link.overdue_s
         due_s = heard_s if serial.lock_step else heard_s + self._period_s
         patience_s = PATIENCE_S if serial.lock_step else max(serial.watchdog_s, self._period_s + 4 * RETRY_S)
         ask_s, asked, unanswered = (heard_s if self._records else due_s + retry_s), False, 0
@@ -136,6 +135,8 @@ class OnDeviceBackend(Backend):
                 if tick <= record[0] <= tick + self._lead_ticks:
                     self._records[record[0]] = record
                     ask_s = ask_s if asked else 0.0
+                    if serial.lock_step and unanswered < 2:
+                        link.note_round_trip(link.now() - heard_s)
             elif frame[0] == messages.STATUS:
                 status = link.layouts.unpack_status(frame[2])
                 if status.state == State.STOPPED and status.fault == Fault.NONE and status.tick == tick == self._ticks:

@@ -24,7 +24,6 @@ from rtctl.files import PathLike, already_exists, unwritable
 from rtctl.model.rig import Rig, RigLike, Scale, load_rig
 from rtctl.runtime.interrupts import stop_on_signals
 from rtctl.runtime.realtime import real_time
-from rtctl.runtime.supervisor import max_gap_ticks
 from rtctl.workflows.simulated_device import linear_plant, parse_faults, simulated_device, simulated_identity
 
 _ENDPOINTS: dict[str, type[PtyEndpoint | SocketEndpoint]] = {"pty": PtyEndpoint, "socket": SocketEndpoint}
@@ -36,7 +35,7 @@ def serial_backend(rig: Rig, *, port: str | None, fast: bool, seed: int) -> Seri
     """Without a port, it starts a simulator when it is opened, and ends it when it is closed."""
     if port is None:
         return _OwnSimulatorBackend(rig, fast, seed)
-    return SerialBackend(rig, port, lock_step=fast, max_lost=max_gap_ticks(rig))
+    return SerialBackend(rig, port, lock_step=fast)
 
 
 def serve_device(
@@ -167,7 +166,7 @@ def serve_parent() -> None:
 
 class _OwnSimulatorBackend(SerialBackend):
     def __init__(self, rig: Rig, fast: bool, seed: int) -> None:
-        super().__init__(rig, "the serial simulator", lock_step=fast, max_lost=max_gap_ticks(rig))
+        super().__init__(rig, "the serial simulator", lock_step=fast)
         self._seed = seed
         self._simulator: SimulatorProcess | None = None
 
@@ -213,14 +212,14 @@ def _explained() -> Iterator[None]:
 
 
 @contextmanager
-def _tracing(path: Path, overwrite: bool) -> Iterator[Callable[[float, Sequence[float]], None]]:
+def _tracing(path: Path, overwrite: bool) -> Iterator[Callable[[int, Sequence[float]], None]]:
     try:
         stream = path.open("w" if overwrite else "x", encoding="utf-8", buffering=1)
     except OSError as error:
         raise already_exists(path) if isinstance(error, FileExistsError) else unwritable(path, error) from None
     last: list[float] = []
 
-    def note(tick: float, efforts: Sequence[float]) -> None:
+    def note(tick: int, efforts: Sequence[float]) -> None:
         if list(efforts) != last:
             last[:] = efforts
             stream.write(json.dumps({"time": time.time(), "tick": tick, "efforts": last}) + "\n")

@@ -16,13 +16,12 @@ from rtctl.backends import serial_setup
 from rtctl.backends.converters import Converters
 from rtctl.controller.integer import IntegerProgram
 from rtctl.errors import InputError, suggestion
-from rtctl.model.rig import MAX_DELAY_TICKS, Rig
+from rtctl.model.rig import Rig
 from rtctl.simulation.physics import true_model
 from rtctl.simulation.plant import SimulatedPlant
 
 _SHARES, _EVENTS = ("drop", "corrupt", "repeat", "late"), ("cut", "unplug", "reset")
 _PROGRAM_BYTES, _QUEUE_WORDS = 16_412, 4096  # as the C firmware has by default
-_MAX_SUBSTEPS, _SHORTEST_SUBSTEP_S = 20, 0.00025
 _MAX_FIRMWARE_STATES = 1000
 
 
@@ -40,16 +39,16 @@ def simulated_device(
     seed: int = 0,
     *,
     as_hardware: bool = False,
-    on_efforts: Callable[[float, Sequence[float]], None] | None = None,
+    on_efforts: Callable[[int, Sequence[float]], None] | None = None,
     **options: Any,
 ) -> Device:
     identity = simulated_identity(rig, as_hardware=as_hardware)
     efforts: Callable[[Any], Sequence[float]] = serial_setup.converters_for(rig, identity).efforts
 
-    def make_plant(period_ns: int, between_ticks: bool) -> _CountedPlant:
+    def make_plant(period_ns: int) -> _CountedPlant:
         same = period_ns == serial_setup.nanoseconds(rig.sample_time_s)
         timed = rig if same else _sampled_every(rig, period_ns / 1e9 / rig.seconds_per_unit)
-        return _CountedPlant(timed, seed, identity, _substeps(timed) if between_ticks else 1)
+        return _CountedPlant(timed, seed, identity)
 
     on_output = on_efforts and (lambda tick, outputs: on_efforts(tick, efforts(outputs)))
     return Device(identity, make_plant, integer_step, on_output=on_output, **options)
@@ -110,23 +109,17 @@ def _sampled_every(rig: Rig, sample_time: float) -> Rig:
     return rig.replace(sample_time=sample_time, serial=None, nidaq=None, robustness=None, disturbance=None)
 
 
-def _substeps(rig: Rig) -> int:
-    """On the wall clock a command acts from when it arrives, so the plant moves in fractions of a tick."""
-    delay_ticks = true_model(rig, {}).longest_delay / rig.sample_time
-    return max(1, int(min(_MAX_SUBSTEPS, rig.sample_time_s / _SHORTEST_SUBSTEP_S, MAX_DELAY_TICKS / (delay_ticks + 1))))
-
-
 class _CountedPlant:
-    def __init__(self, rig: Rig, seed: int, identity: Identity, substeps: int) -> None:
-        plant = SimulatedPlant(_sampled_every(rig, rig.sample_time / substeps) if substeps > 1 else rig, seed)
-        self._read, self._write, self._substeps = plant.read, plant.write, substeps
+    def __init__(self, rig: Rig, seed: int, identity: Identity) -> None:
+        plant = SimulatedPlant(rig, seed)
+        self._read, self._write = plant.read, plant.write
         self._plant, self._has_switches = plant, bool(rig.file.simulation.limit_switch)
         self._converters = Converters(rig) if identity.dac_bits else None
         self._origin = None if identity.simulator else plant.read(0)  # hardware zeroes its encoders
         self._largest = [abs(step) * INT32_MAX for step in self._converters.units_per_count] if self._converters else []
 
-    def sense(self, tick: float) -> Sequence[float]:
-        sensors = self._read(round(tick * self._substeps))
+    def sense(self, tick: int) -> Sequence[float]:
+        sensors = self._read(tick)
         if self._origin:
             sensors = [value - zero for value, zero in zip(sensors, self._origin, strict=True)]
         if self._converters is None:

@@ -1,0 +1,47 @@
+/* All that the firmware asks of a board. docs/firmware.md tells how to write one.
+ *
+ * The board's main() sets up its pins with the amplifier off, calls firmware_start() once, and then calls
+ * firmware_poll() for ever. No function here is called from an interrupt, and none may wait for long. */
+#ifndef BOARD_H
+#define BOARD_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+typedef struct {
+    const char *name;          /* up to 32 characters */
+    uint8_t n_sensors;         /* 1 to FIRMWARE_MAX_CHANNELS */
+    uint8_t n_outputs;         /* likewise */
+    uint8_t dac_bits;          /* 2 to 32; counts run from -2^(bits-1) to 2^(bits-1) - 1 */
+    const float *sensor_steps; /* the rig's units for each count, for the PC to check; NULL if not known */
+    const float *output_steps; /* likewise */
+    uint64_t period_ns;        /* the only sample time that suits the board, or 0 for any */
+
+    /* NULL on hardware. With these the device says that it is a simulator, and the PC skips its safety checks. */
+    void (*put_plant_at_rest)(void);
+    void (*advance_plant_to)(uint32_t tick);
+} board_description;
+
+extern const board_description board;
+
+/* Counts up for ever, and wraps at 2^32. */
+uint32_t board_microseconds(void);
+
+/* False if no byte is waiting. Keep room for 512 bytes. */
+bool board_receive(uint8_t *byte);
+
+/* Queues the bytes. It may drop them if there is no room. */
+void board_send(const uint8_t *bytes, size_t count);
+
+/* Counts that wrap at 2^32, from any origin. */
+void board_read_sensors(int32_t *counts);
+
+void board_write_outputs(const int32_t *counts);
+
+void board_enable_amplifier(bool on);
+
+/* The number of a closed limit switch, from 0, or -1 if all are open. */
+int board_closed_switch(void);
+
+#endif
