@@ -1,4 +1,4 @@
-"""Ten minutes at 1 kHz over the serial simulator: memory, drift, missed ticks and replay. An argument sets the seconds."""
+"""Ten minutes (or the seconds given) at 1 kHz over the serial simulator: memory, drift, missed ticks and replay."""
 
 import subprocess
 import sys
