@@ -9,11 +9,9 @@ from rtctl.controller.file import ControllerLike, load_controller
 from rtctl.controller.integer import IntegerController
 from rtctl.controller.integer.program import MAX_BITS
 from rtctl.controller.integer.realisation import MIN_BITS
-from rtctl.design.fixed_point.search import ROUNDINGS, STRUCTURES, Search
+from rtctl.design.fixed_point.search import NOT_REALISABLE, ROUNDINGS, STRUCTURES, Search
 from rtctl.errors import DesignError, InputError, suggestion
 from rtctl.model.rig import RigLike, load_rig
-
-NOT_REALISABLE = "one count of some signal is worth more than a whole word, or the program is too long"
 
 
 def quantise(

@@ -15,7 +15,8 @@ from rtctl.model.arrays import Array
 from rtctl.model.kernel import Equations, compile_functions, listed, names, number, rounded, simulate
 from rtctl.model.rig import Rig
 
-_MAX_TICKS = 6000  # of one step response, unless the delays need more
+_MIN_TICKS, _MAX_TICKS = 300, 6000  # of one step response, unless the delays need more
+_STATE_TICKS = 120_000  # shortens the runs of a loop with many states
 _SPARE = 4  # an assumed range holds this many unit steps
 
 
@@ -62,7 +63,7 @@ class ProvingGround:
             raise InputError(mismatch)
         self.controller, self.rig = controller, rig
         # A run may try a controller on a plant that it cannot hold. Its arithmetic is then judged on its own plant.
-        for self.plant in (rig.sampled(), controller.rig.sampled()):  # noqa: B020
+        for self.plant in (rig.sampled(), controller.rig.sampled()):
             self.loop = close_loop(self.plant, controller.linear())
             if self.loop.is_stable():
                 break
@@ -127,7 +128,8 @@ class ProvingGround:
     def _unit_steps(self) -> Array:
         """[set-point or load, tick, measurement or effort], twice as long as it takes them to settle."""
         count, delay = self.p + self.m, sum(self.loop.delays)
-        ticks, most = 200 + 4 * (delay + self.loop.n_states), max(_MAX_TICKS, 4 * delay)
+        ticks = _MIN_TICKS + 4 * (delay + self.loop.n_states)
+        most = max(ticks, min(_MAX_TICKS, _STATE_TICKS // (1 + self.loop.n_states)))
         while True:
             ticks = min(ticks, most)
             steps = np.array([simulate(self.loop, np.tile(row, (ticks, 1))) for row in np.eye(count + self.p)[:count]])
@@ -135,7 +137,7 @@ class ProvingGround:
             moving = np.abs(steps - steps[:, -1:]) > 1e-4 * sizes + 1e-9 * sizes.max(axis=0)
             needed = 2 * int(np.flatnonzero(moving.any(axis=(0, 2))).max(initial=0))
             if needed <= ticks or ticks == most:
-                return steps[:, : max(needed, 200)]
+                return steps[:, : max(needed, _MIN_TICKS)]
             ticks *= 3
 
     def _ranges(self) -> tuple[Array, Array]:

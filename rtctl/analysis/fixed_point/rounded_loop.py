@@ -9,7 +9,7 @@ from rtctl.controller.integer.linear import linearise
 from rtctl.model.arrays import Array, ComplexArray
 from rtctl.model.system import System
 
-SOURCES = ("encoder", "dac", "rounding")
+SOURCES = ("encoder", "dac", "rounding", "setpoint")
 
 
 class RoundedLoop:
@@ -25,7 +25,7 @@ class RoundedLoop:
     def responses(self, angles: Array) -> tuple[ComplexArray, Array]:
         """`step_paths`, and the density of noise power as [angle, measurement or effort, source].
 
-        The outputs are the plant's true ones, before the encoder. The set-point's rounding counts as rounding.
+        The outputs are the plant's true ones, before the encoder.
         """
         p = self._ground.p
         z = np.exp(1j * angles) * (1 + 1e-14)
@@ -33,7 +33,7 @@ class RoundedLoop:
         power = np.abs(entering) ** 2
         setpoints, encoders, noises = power[:, :, :p], power[:, :, p : 2 * p], power[:, :, 2 * p :]
         at_dac, variances = self._linear.at_dac, self._count_rms**2
-        by_source = [encoders @ variances, noises @ at_dac, noises @ ~at_dac + setpoints @ variances]
+        by_source = [encoders @ variances, noises @ at_dac, noises @ ~at_dac, setpoints @ variances]
         return paths, np.stack(by_source, axis=2) / np.pi
 
 

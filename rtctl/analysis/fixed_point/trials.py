@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtctl.analysis.fixed_point.proving_ground import Counts, ProvingGround, Record, Scenario
+from rtctl.analysis.fixed_point.proving_ground import Counts, ProvingGround
 from rtctl.controller.stepper import Stepper
 from rtctl.model.arrays import Array
 
@@ -16,13 +16,21 @@ _FINEST_COUNT = 2.0**-11  # of the range; what stands for a count where the rig 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`wander` is how far the settled measurements stray from those of the ideal loop, in counts."""
+    """Strays are how far the settled loop is from the ideal linear one, as [step, tick, channel]."""
 
     indices: Array  # [step, ISE or IAE], in counts and ticks
-    wander: float
-    effort_swings: Array  # peak to peak when settled, in the rig's units
+    output_strays: Array  # in counts
+    effort_strays: Array  # in the rig's units
     overflows: int
-    tails: tuple[Record, ...]
+
+    @property
+    def wander(self) -> float:
+        return float(np.abs(self.output_strays).max())
+
+    @property
+    def effort_swings(self) -> Array:
+        """Peak to peak, for each effort."""
+        return np.asarray(np.ptp(self.effort_strays, axis=1).max(axis=0))
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,7 @@ class Trials:
         peaks = np.maximum(np.abs(ground.unit_steps).max(axis=1), np.eye(len(allowed)))
         sizes = 1 / (peaks / allowed).max(axis=1)
         sizes[:p] = np.ceil(sizes[:p] / sensors.units) * sensors.units
-        self._ideals = ground.unit_steps[:, :, :p] * sizes[:, None, None]
+        self._ideals = ground.unit_steps * sizes[:, None, None]
         self._scenarios = [ground.at_rest(ground.ticks, setpoints=row[:p], loads=row[p:]) for row in np.diag(sizes)]
 
     @cached_property
@@ -52,16 +60,16 @@ class Trials:
 
     def run(self, stepper: Stepper) -> Outcome:
         rest, settled = stepper.state(), slice(-self._ground.ticks // 3, None)
-        indices, wander, tails = [], [], []
+        p, indices, strays = self._ground.p, [], []
         for scenario, ideal in zip(self._scenarios, self._ideals, strict=True):
             stepper.restore(rest)
             record = self._ground.run(stepper, scenario)
-            errors = np.clip(np.nan_to_num((scenario.setpoints - record.measured) / self.count, nan=1e50), -1e50, 1e50)
+            signals = np.clip(np.nan_to_num(np.hstack([record.measured, record.applied]), nan=1e50), -1e50, 1e50)
+            errors = (scenario.setpoints - signals[:, :p]) / self.count
             indices.append([np.sum(errors**2), np.sum(np.abs(errors))])
-            wander.append(np.abs(errors - (scenario.setpoints - ideal) / self.count)[settled].max())
-            tails.append(_cut(record, settled))
-        swings = np.max([np.ptp(tail.applied, axis=0) for tail in tails], axis=0)
-        return Outcome(np.array(indices), float(max(wander)), swings, stepper.overflows(), tuple(tails))
+            strays.append((signals - ideal)[settled])
+        outputs, efforts = np.split(np.array(strays), [p], axis=2)
+        return Outcome(np.array(indices), outputs / self.count, efforts, stepper.overflows())
 
     def judge(self, outcome: Outcome, efforts: Counts) -> Verdict:
         """Two runs that hunt soon hunt differently, so what hunting alone could add to an index is forgiven."""
@@ -84,9 +92,3 @@ class Trials:
             np.all(outcome.effort_swings <= 1.5 * reference.effort_swings + 4 * efforts.units)
         )
         return Verdict(index_error, shortfall, is_as_calm)
-
-
-def _cut(record: Record, ticks: slice) -> Record:
-    scenario = record.scenario
-    part = Scenario(scenario.setpoints[ticks], scenario.loads[ticks], scenario.offsets[ticks], scenario.nudges[ticks])
-    return Record(part, record.measured[ticks], record.commands[ticks], record.applied[ticks])

@@ -27,11 +27,11 @@ def watched_stepper(program: IntegerProgram, steps: Steps) -> tuple[Stepper, Cal
 def _compile(program: IntegerProgram, steps: Steps | None, *, watch: bool) -> list[Callable[..., Any]]:
     p, m = program.n_measurements, program.n_efforts
     words, lines = names("w", program.n_words)[1:], names("line", len(program.delays))
-    sensor_steps, effort_steps = steps or ([None] * p, [None] * m)
+    sensor_steps, effort_steps = steps or ([0.0] * p, [0.0] * m)
     sensors = list(zip(program.sensor_dropped_bits, sensor_steps, strict=True))
     efforts = list(zip(program.effort_dropped_bits, effort_steps, strict=True))
 
-    def take_in(first: int, channels: Sequence[tuple[int, float | None]]) -> list[str]:
+    def take_in(first: int, channels: Sequence[tuple[int, float]]) -> list[str]:
         return [
             line
             for word, (dropped, step) in zip(words[first:], channels, strict=False)
@@ -76,8 +76,8 @@ def _compile(program: IntegerProgram, steps: Steps | None, *, watch: bool) -> li
     )
 
 
-def _taken_in(word: str, dropped: int, step: float | None, width: int) -> list[str]:
-    """A converter's positive full scale is one past the word, and is no overflow.
+def _taken_in(word: str, dropped: int, step: float, width: int) -> list[str]:
+    """A converter's positive full scale is one past the word, and is no overflow. A `step` of 0 means counts.
 
     No word can hold a NaN. As in floating point it spoils every later command, which trips the run.
     """

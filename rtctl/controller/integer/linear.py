@@ -12,7 +12,7 @@ from rtctl.model.system import System
 
 @dataclass(frozen=True, eq=False)
 class LinearProgram:
-    """`system` is from (set-points, measurements, noises) to efforts, in the rig's units. Each noise has an rms of 1."""
+    """`system` is from (set-points, measurements, noises) to efforts, in the rig's units. A noise's rms is 1."""
 
     system: System
     at_dac: Array  # true for each noise that is an effort's rounding to a whole count
@@ -23,11 +23,11 @@ def linearise(integer: IntegerController) -> LinearProgram:
     program = integer.program
     n, p, m = program.n_words, program.n_measurements, program.n_efforts
     steps = program.output + program.update
-    n_noises = sum(step.operation in SHIFTS for step in steps)
+    n_noises = 2 * sum(step.operation in SHIFTS for step in steps)
     size = n + 2 * p + n_noises + len(program.delays)
 
     def only(column: int) -> Array:
-        return np.eye(1, size, column)[0]
+        return np.eye(1, size, column).ravel()
 
     sensor_units = np.ldexp(integer.sensor_steps, program.sensor_dropped_bits)
     effort_units = np.ldexp(integer.effort_steps, program.effort_dropped_bits)
@@ -37,21 +37,21 @@ def linearise(integer: IntegerController) -> LinearProgram:
     commands, entering, at_dac = np.zeros((m, size)), list[Array](), list[bool]()
 
     def run(instructions: tuple[Instruction, ...]) -> None:
-        total, rounded_products, last_shift = np.zeros(size), 0, None
+        total, products_variance, last_shift = np.zeros(size), 0.0, None
         for operation, shift, value, a, b in instructions:
             if operation == Operation.MULTIPLY:
                 total = total + value / 2**shift * (words[a] - words[b])
-                rounded_products += shift > 0
+                products_variance += (1 - 4.0**-shift) / 12
             elif operation in SHIFTS:
-                # A product's own rounding is finer than the sum's, so it shares that noise unless the sum's is carried.
                 last_shift, carried = len(at_dac), operation == Operation.CARRY
-                variance = (1 - 4.0**-shift * (1 - (not carried) * rounded_products)) / 12
-                noise = only(n + 2 * p + last_shift) * variance**0.5
-                total = (total + carried * words[a]) / 2**shift + noise
+                # What a split leaves over is zero, and is not rounded.
+                noise = only(n + 2 * p + last_shift) * ((1 - 4.0**-shift) / 12) ** 0.5 * total.any()
+                products_noise = only(n + 2 * p + last_shift + 1) * products_variance**0.5
+                total = (total + products_noise + carried * words[a]) / 2**shift + noise
                 if carried:
                     words[a] = -noise * 2**shift
-                at_dac.append(False)
-                rounded_products = 0
+                at_dac.extend([False, False])
+                products_variance = 0.0
             elif operation == Operation.COMMAND:
                 commands[a], total = total, total * bool(value)
                 if last_shift is not None:

@@ -114,6 +114,14 @@ class IntegerController:
         channels = (len(stored.sensor_steps), len(stored.effort_steps))
         if channels != (program.n_measurements, program.n_efforts) or len(set(stored.words)) < program.n_words:
             raise damaged
-        steps = tuple(stored.sensor_steps), tuple(stored.effort_steps)
-        choices = stored.structure, stored.rounding, stored.bits
-        return cls(program, tuple(stored.words), *steps, *choices, tuple(stored.notes), stored.shortfall)
+        return cls(
+            program,
+            tuple(stored.words),
+            tuple(stored.sensor_steps),
+            tuple(stored.effort_steps),
+            stored.structure,
+            stored.rounding,
+            stored.bits,
+            tuple(stored.notes),
+            stored.shortfall,
+        )

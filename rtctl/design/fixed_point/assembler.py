@@ -1,5 +1,6 @@
 """From a plan to instructions: the scale of each word, and the binary point of each sum."""
 
+import itertools
 import math
 import re
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from rtctl.design.fixed_point.plan import ZERO, Plan, Row, Term
 from rtctl.model.arrays import Array
 from rtctl.model.kernel import names
 
+_SLIGHT = 1 / 16  # of a result's lowest bit
 HEADROOM = 2.0  # a state's range over the largest value that it took
 
 
@@ -45,6 +47,7 @@ class _Assembler:
         self._units = dict(zip(inputs, [*form.sensor_units, *form.sensor_units, *form.effort_units], strict=True))
         self._units |= {name: HEADROOM * peak / 2 ** (form.bits - 1) for name, peak in plan.peaks.items()}
         self._remainders: dict[str, tuple[str, int]] = {}  # of a sum's last shift: the word, and that shift
+        self._points: dict[tuple[str, int], int] = {}  # of each stage of each sum
         self._excess_shifts = []
         for i, unit in enumerate(form.effort_units):
             # A command may go far past anything tried, and this word is in use only while the effort is clipped.
@@ -91,21 +94,26 @@ class _Assembler:
         return [Instruction(Operation.DELAY if ticks else Operation.COPY, value=ticks, a=target, b=source)]
 
     def _states(self) -> list[Instruction]:
-        """A state that a later sum still needs waits in a scratch word."""
-        rows = self._plan.states
-        sums = {name: self._sum(name, row, self._unit(name)) for name, row in rows.items()}
-        reads = {
-            name: {step.a for step in steps if step.operation == Operation.MULTIPLY} for name, steps in sums.items()
-        }
-        steps, copies = list[Instruction](), list[Instruction]()
+        """Where states feed each other, the one that is replaced first leaves a copy for the others."""
+        rows, known = self._plan.states, None
+        while known != self._remainders:  # a sum's binary point sets the weight of its remainder in the others
+            known = dict(self._remainders)
+            sums = {name: self._sum(name, row, self._unit(name)) for name, row in rows.items()}
+        owned = {name: [name, *self._remainders.get(name, ())[:1]] for name in rows}
+        owners = {self._word(word): name for name, words in owned.items() for word in words}
+        reads = {name: {owners.get(step.a) for step in steps} - {name} for name, steps in sums.items()}
+        steps, moved = list[Instruction](), dict[int, int]()
         while sums:
-            still_read = set[int]().union(*(reads[name] - {self._word(name)} for name in sums))
-            name = next((name for name in sums if self._word(name) not in still_read), next(iter(sums)))
-            target = f"next_{name}" if self._word(name) in still_read else name
-            steps += [*sums.pop(name), self._store(target)]
-            if target != name:
-                copies.append(Instruction(Operation.COPY, a=self._word(name), b=self._word(target)))
-        return steps + copies
+            still_read = set[str | None]().union(*(reads[name] for name in sums))
+            name = min(sums, key=lambda name: (name in still_read, -len(reads[name])))
+            steps += [step._replace(a=moved.get(step.a, step.a)) for step in sums.pop(name)]
+            steps.append(self._store(name))
+            if name in still_read:
+                needed = {step.a for others in sums.values() for step in others}
+                copies = {self._word(w): self._word(f"old_{w}") for w in owned[name] if self._word(w) in needed}
+                steps[:0] = [Instruction(Operation.COPY, a=copy, b=word) for word, copy in copies.items()]
+                moved |= copies
+        return steps
 
     def _command(self, i: int) -> list[Instruction]:
         steps = self._sum(f"effort{i}", self._plan.commands[i], self._unit(f"u{i}"))
@@ -139,7 +147,7 @@ class _Assembler:
         width = self._form.width
         found = self._in_words(row, unit)
         whole = [term for term in found if abs(term.weight - 1) < 1e-12 and not term.peer]
-        stages = self._stages([term for term in found if term not in whole], row.integrates)
+        stages = self._stages(name, [term for term in found if term not in whole], row.integrates)
         carries = row.carries and self._form.rounding == "carry"
         operation = (
             Operation.CARRY if carries else Operation.FLOOR if self._form.rounding == "floor" else Operation.ROUND
@@ -163,11 +171,11 @@ class _Assembler:
             found.append(replace(term, weight=term.weight * scale, peer=term.peer * scale))
             if term.with_remainder and term.plus in self._remainders:
                 remainder, shift = self._remainders[term.plus]
-                if abs(found[-1].weight) > 0.25:
-                    found.append(Term(found[-1].weight / 2**shift, remainder, with_remainder=True))
+                if abs(found[-1].weight) > _SLIGHT or row.carries:
+                    found.append(Term(found[-1].weight / 2**shift, remainder))
         return [term for term in found if abs(term.weight) > 2.0 ** (2 - 2 * self._form.width)]
 
-    def _stages(self, found: list[Term], is_exact: bool) -> list[tuple[int, list[Instruction]]]:
+    def _stages(self, name: str, found: list[Term], is_exact: bool) -> list[tuple[int, list[Instruction]]]:
         """Each binary point, coarsest first, with its products. No words can make one of their sums overflow."""
         bits, width = self._form.bits, self._form.width
         least = 2 ** (width - 5 if is_exact else width // 2 - 2)  # what one count of an operand must add to a sum
@@ -178,15 +186,21 @@ class _Assembler:
             reach = sum(abs(term.weight) * 2 ** (width - (term.minus == ZERO)) for term in found)
             point = math.floor(math.log2(0.99 * largest_sum(width) / reach))
             point = min(point, _exponent(found[0].weight, width))
+            # Never finer than in an earlier pass, so that the passes end.
+            point = self._points[name, len(stages)] = min(point, self._points.get((name, len(stages)), point))
             if point < 0:
                 raise GainTooLargeError
+            # A remainder's lowest bits hardly matter, so it needs no finer stage of its own.
+            joins = [
+                term is found[0] or abs(term.weight) * 2**point >= least or ("_carry" in term.plus and not is_exact)
+                for term in found
+            ]
             products = []
-            while found and (
-                not products or abs(found[0].weight) * 2**point >= least or _is_remainder(found[0], point)
-            ):
-                term = found.pop(0)
+            for term in itertools.compress(found, joins):
                 shift = 0 if is_exact else min(_exponent(term.weight, width) - point, width)
-                products.append(self._multiply(term, round(term.weight * 2 ** (point + shift)), shift))
+                if value := round(term.weight * 2 ** (point + shift)):
+                    products.append(self._multiply(term, value, shift))
+            found = [term for term, joined in zip(found, joins, strict=True) if not joined]
             stages.append((point, products))
         return stages
 
@@ -196,15 +210,10 @@ class _Assembler:
         return Instruction(Operation.MULTIPLY, shift, value, self._word(term.plus), self._word(term.minus))
 
 
-def _is_remainder(term: Term, point: int) -> bool:
-    """A remainder's lowest bits hardly matter, so it needs no finer stage of its own."""
-    return "_carry" in term.plus and point > 2
-
-
 def _exponent(weight: float, bits: int) -> int:
     """The most that the weight can be shifted up while it still rounds to a signed number of that many bits."""
     exponent = bits - 1 - math.frexp(weight)[1]
-    return exponent - (abs(round(math.ldexp(weight, exponent))) == 2 ** (bits - 1))
+    return exponent - (abs(round(math.ldexp(weight, exponent))) == 1 << (bits - 1))
 
 
 def _rounded(term: Term, bits: int) -> float:

@@ -20,8 +20,10 @@ from rtctl.design.fixed_point.plan import Plan
 from rtctl.errors import InputError
 
 AUTOMATIC = {"delta": structures.delta, "difference": structures.difference, "cascade": structures.cascade}
-STRUCTURES = ("auto", *AUTOMATIC, "direct")
+STRUCTURES = ("auto", *AUTOMATIC, "compensated", "direct")
 ROUNDINGS = ("carry", "nearest", "floor")
+UNSTABLE = "its rounded coefficients make the loop unstable"
+NOT_REALISABLE = "one count of some signal is worth more than a whole word, or the program is too long"
 _MOST_TRIED = 4
 _RANKING_ANGLES = 120
 _HOPELESS = 1e4  # a predicted error past which only the best candidate is worth a run
@@ -64,9 +66,13 @@ class Search:
         for level, records in enumerate(jumps):
             samples = Samples.joined([always, core.samples(records)]) if records else always
             for name, structure in AUTOMATIC.items():
-                if self._structure in ("auto", name) and (plan := structure(core, samples)):
-                    found.append((name, level, plan))
-        return found
+                if self._structure in ("auto", name, *["compensated"] * (name == "delta")):
+                    found += [(name, level, plan)] if (plan := structure(core, samples)) else []
+        if self._rounding == "carry":
+            found += [
+                ("compensated", level, structures.compensated(plan)) for name, level, plan in found if name == "delta"
+            ]
+        return [entry for entry in found if self._structure in ("auto", entry[0])]
 
     def trials(self, width: int) -> Trials:
         if width not in self._trials:
@@ -91,7 +97,7 @@ class Search:
         return best is not None and best.verdict.shortfall is None
 
     def least_bits(self, known: int) -> int | None:
-        """By bisection from a word length that was already tried, so a shorter word that works by luck may be missed."""
+        """By bisection from a word length already tried, so a shorter word that works by luck may be missed."""
         fails, works = (MIN_BITS - 1, known) if self.works(known) else (known, MAX_BITS + 1)
         while works - fails > 1:
             middle = min((fails + works) // 2, fails + 4) if works > MAX_BITS else (fails + works + 1) // 2
@@ -104,7 +110,7 @@ class Search:
         outcome = trials.run(integer.stepper())
         verdict = trials.judge(outcome, self.ground.counts(width)[1])
         if not RoundedLoop(self.ground, integer).closed().is_stable():
-            verdict = replace(verdict, shortfall="its rounded coefficients make the loop unstable")
+            verdict = replace(verdict, shortfall=UNSTABLE)
         return Tried(replace(integer, shortfall=verdict.shortfall), outcome, verdict)
 
     def _ranked(self, bits: int) -> list[tuple[float, IntegerController]]:
@@ -147,7 +153,7 @@ class Search:
 
 def _dropped_notes(sensors: tuple[int, ...], efforts: tuple[int, ...], width: int) -> list[str]:
     return [
-        f"{what} {i + 1} spans more counts than {width} bits hold, so the controller works in steps of {2**bits} counts."
+        f"{what} {i + 1} spans more counts than {width} bits hold, so it is handled in steps of {2**bits} counts."
         for what, dropped in (("Measurement", sensors), ("Effort", efforts))
         for i, bits in enumerate(dropped)
         if bits

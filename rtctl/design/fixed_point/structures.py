@@ -129,6 +129,26 @@ def delta(core: Core, samples: Samples) -> Plan | None:
     return plan
 
 
+def compensated(plan: Plan) -> Plan:
+    """A delta plan in which every sum also weighs the remainders that the states carry.
+
+    That cancels most of the states' rounding noise, for about twice the multiplies.
+    """
+
+    def weighing(row: Row, own: str = "") -> Row:
+        kept = [term for term in row.terms if term.plus != own]
+        change = sum(term.weight for term in row.terms if term.plus == own) - 1
+        found = [replace(term, with_remainder=term.plus in plan.states) for term in kept]
+        if not own:
+            return replace(row, terms=found)
+        found += [Term(change, own, with_remainder=True)] * bool(change)
+        return replace(row, terms=[Term(1.0, own), *found], carries=True)
+
+    states = {name: weighing(row, name) for name, row in plan.states.items()}
+    lines = [(weighing(row), ticks) for row, ticks in plan.lines]
+    return Plan([weighing(row) for row in plan.commands], states, lines, plan.peaks)
+
+
 def direct(linear: System, ranges: Array) -> Plan | None:
     """The difference equation as papers print it, with one binary point for each polynomial. It is there for study."""
     if linear.n_states + sum(linear.delays) > MAX_DIRECT_ORDER:
