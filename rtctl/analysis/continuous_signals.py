@@ -10,7 +10,6 @@ from rtctl.analysis.frequency import Curve, integral
 from rtctl.model.arrays import Array, ComplexArray
 
 Response = Callable[[Array], ComplexArray]  # of the frequency ω
-_MAX_SAMPLES = 2**21
 _RIPPLES, _POINTS_PER_RIPPLE = 64, 12
 
 
@@ -41,7 +40,7 @@ def energy(magnitude: Curve, grid: Array) -> float:
 
 
 def step_response(
-    response: Response, quickest: float, slowest: float, *, lead_in: float = 0.0, settled: float = 1e-5
+    response: Response, quickest: float, slowest: float, *, lead_in: float = 0.0, max_samples: int = 2**21
 ) -> StepResponse:
     """By inverse Fourier transform, until it has settled. The time constants given set the step and the first horizon.
 
@@ -51,7 +50,7 @@ def step_response(
     jump = float(response(np.geomspace(1e6, 1e7, 64) / quickest).real.mean())
     horizon = 16 * slowest
     for _ in range(12):
-        count = min(_MAX_SAMPLES, 2 ** math.ceil(math.log2(100 * horizon / quickest)))
+        count = min(max_samples, 2 ** math.ceil(math.log2(100 * horizon / quickest)))
         step = horizon / count
         # Half a bin up, which avoids ω = 0.
         omega = (np.arange(count // 2) + 0.5) * 2 * np.pi / horizon
@@ -61,10 +60,12 @@ def step_response(
         samples = np.arange(count)
         value = 2 / step * (np.fft.ifft(rest, count) * np.exp(1j * np.pi * samples / count)).real
         size = max(np.abs(value).max(), abs(jump), abs(final))
-        if np.abs(value[count // 2 : 5 * count // 8]).max() <= settled * size:
+        if np.abs(value[count // 2 : 5 * count // 8]).max() <= 1e-5 * size or horizon > max_samples * quickest / 8:
             break
         horizon *= 2
     before = int(lead_in * count)
+    if not before:
+        value[:4] = value[4] * np.arange(4) / 4  # the window that stops the transform ringing has rounded this corner
     t = step * np.arange(-before, count // 2)
     lag = np.where(t >= 0, final + (jump - final) * np.exp(-rate * np.abs(t)), 0.0)
     return StepResponse(t, lag + np.append(-value[count - before :], value[: count // 2]))

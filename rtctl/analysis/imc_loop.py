@@ -45,6 +45,7 @@ class ImcLoop:
     lambda_: float
     details: Mapping[str, Any]
     is_off_nominal: bool  # whether `plant`, the controller's model, differs from the rig's
+    known_regions: Regions | None
 
     def __repr__(self) -> str:
         return f"<Continuous design for {self.rig.name}, lambda {self.lambda_:.4g}>"
@@ -60,7 +61,7 @@ class ImcLoop:
 
     @cached_property
     def regions(self) -> Regions:
-        return Regions(self.rig)
+        return self.known_regions or Regions(self.rig)
 
     def primary_controller(self) -> ZeroPole:
         """Smith's g: the controller that would give the same Q on the plant without its delay."""
@@ -164,7 +165,7 @@ class ImcLoop:
         if math.isinf(self.worst_case()[0]):
             raise InputError("The loop is unstable within the rig's uncertainty, so it has no worst response.")
         slowest = max(self._time_constants()[1], self.plant.delay)
-        return step_response(self.worst_sensitivity, slowest / 4, slowest, lead_in=0.125, settled=1e-3)
+        return step_response(self.worst_sensitivity, slowest / 20, 4 * slowest, lead_in=0.125, max_samples=2**14)
 
     def worst_grid(self) -> Array:
         return np.union1d(self.regions.grid, frequency_grid(self.closed_loop.poles, 0.0, per_decade=10))

@@ -17,6 +17,7 @@ from rtctl.model.uncertainty import covering_positions, scale_at
 from rtctl.model.zero_pole import ZeroPole, gain_and_zeros, monic, zero_pole
 
 _PLANTS = 350
+_POINTS_AT_ONCE = 2**16
 _POINTS_PER_EDGE = 33
 
 
@@ -43,7 +44,8 @@ class Regions:
 
     def nearest(self, omega: Array, target: ComplexArray, points: ComplexArray | None = None) -> ComplexArray:
         """The point of each frequency's region that is nearest its target. `points` may be given if known."""
-        points = self.points(omega) if points is None else points
+        if points is None:
+            return self._in_parts(self.nearest, omega, target)
         seen = target[:, None] / points
         reach = self._delay_spread * omega[:, None]
         turn = np.clip(np.angle(seen), -reach, reach)
@@ -52,7 +54,8 @@ class Regions:
         return _best(points * gain * rotation, lambda found: -np.abs(found - target[:, None]))
 
     def farthest(self, omega: Array, target: ComplexArray, points: ComplexArray | None = None) -> ComplexArray:
-        points = self.points(omega) if points is None else points
+        if points is None:
+            return self._in_parts(self.farthest, omega, target)
         reach = self._delay_spread * omega[:, None]
         turned = points * np.exp(1j * np.clip(np.angle(-target[:, None] / points), -reach, reach))
         ends = np.hstack([turned * (1 - self._gain_width), turned * (1 + self._gain_width)])
@@ -69,21 +72,23 @@ class Regions:
         return np.asarray(1 / (1 + feedback * self.nearest(omega, -1 / feedback)))
 
     def smallest_discs(self, omega: Array) -> tuple[ComplexArray, Array]:
-        """Centres and radii. Each disc rests on three points; the farthest point outside it replaces one of them."""
-        points, rows = self.points(omega), np.arange(len(omega))
-        centre = points[:, 0]
-        rim = np.column_stack([centre] * 3)
-        for _ in range(40):
-            rim = np.column_stack([rim, self.farthest(omega, centre, points)])
-            middles = [(a + b) / 2 for a, b in itertools.combinations(rim.T, 2)]
-            centres = np.column_stack(
-                [*middles, *(_circumcentre(*three) for three in itertools.combinations(rim.T, 3))]
-            )
-            distances = np.abs(centres[:, :, None] - rim[:, None, :])
-            best = distances.max(axis=2).argmin(axis=1)
-            centre = centres[rows, best]
-            rim = np.take_along_axis(rim, np.argsort(distances[rows, best], axis=1)[:, 1:], axis=1)
-        return centre, np.abs(self.farthest(omega, centre, points) - centre)
+        """Centres and radii. A disc rests on two or three points, and grows to rest on the farthest point outside it."""
+        points = self.points(omega)
+        centres, radii = points[:, 0].copy(), np.zeros(len(omega))
+        rims, growing = np.column_stack([centres] * 3), np.arange(len(omega))
+        for _ in range(60):
+            new = self.farthest(omega[growing], centres[growing], points[growing])
+            outside = np.abs(new - centres[growing]) > radii[growing] * (1 + 1e-7)
+            growing, new = growing[outside], new[outside, None]
+            if not len(growing):
+                break
+            first, second = rims[growing][:, [0, 1, 2, 0, 0, 1]], rims[growing][:, [0, 1, 2, 1, 2, 2]]
+            trials = np.hstack([(first[:, :3] + new) / 2, _circumcentre(new, first[:, 3:], second[:, 3:])])
+            needed = np.abs(trials[:, :, None] - np.hstack([rims[growing], new])[:, None, :]).max(axis=2)
+            best = np.arange(len(growing)), needed.argmin(axis=1)
+            centres[growing], radii[growing] = trials[best], needed[best]
+            rims[growing] = np.column_stack([first[best], second[best], new])
+        return centres, np.abs(self.farthest(omega, centres, points) - centres)
 
     def scatter(self, omega: float, count: int = 20_000) -> ComplexArray:
         """About `count` points that fill one frequency's region."""
@@ -124,6 +129,14 @@ class Regions:
         found = {"gain": abs(change), "delay": 1 + float(later) * self.rig.uncertainty.get("delay", 0.0)}
         found |= scale_at(self._widths, position)
         return {name: round(found[name], 6) for name in self.rig.uncertainty}
+
+    def _in_parts(
+        self, find: Callable[[Array, ComplexArray, ComplexArray], ComplexArray], omega: Array, target: ComplexArray
+    ) -> ComplexArray:
+        """Keeps memory small, however many frequencies are asked for."""
+        size = max(1, _POINTS_AT_ONCE // len(self._positions))
+        parts = [slice(start, start + size) for start in range(0, max(len(omega), 1), size)]
+        return np.concatenate([find(omega[part], target[part], self.points(omega[part])) for part in parts])
 
     def _fraction(self, position: Array) -> Array:
         """One plant's numerator and denominator, as rows of one length."""

@@ -7,6 +7,7 @@ from rtctl.analysis.imc_loop import ImcLoop
 from rtctl.design.balanced import balanced_recipe
 from rtctl.design.h2 import h2_recipe
 from rtctl.design.interpolation import Recipe
+from rtctl.design.methods import checked_options, singularity_explained
 from rtctl.design.smith import smith_recipe
 from rtctl.errors import InputError
 from rtctl.model.rig import RigLike, load_rig
@@ -19,4 +20,6 @@ def continuous_design(rig: RigLike, method: str, **options: Any) -> ImcLoop:
     name = method.lower()
     if name not in RECIPES:
         raise InputError(f"Only h2, balanced and smith have a continuous design, and '{method}' does not.")
-    return RECIPES[name](load_rig(rig), **options).continuous()
+    loaded = load_rig(rig)
+    with singularity_explained(name, loaded):
+        return RECIPES[name](loaded, **checked_options(name, RECIPES[name], options)).continuous()

@@ -84,6 +84,7 @@ class Recipe:
     details: Mapping[str, Any] = field(default_factory=dict)
     model_scale: Scale = field(default_factory=dict)  # how `plant` differs from the rig's own
     warnings: Sequence[str] = ()
+    regions: Regions | None = None  # if already located
 
     def __post_init__(self) -> None:
         if self.order is not None and not self.least_order <= self.order <= MAX_ORDER:
@@ -111,7 +112,15 @@ class Recipe:
         all_pass, poles = all_pass_part(self.plant), np.append(lags, self.own_poles)
         shape = _filter(all_pass, poles, self.nodes)
         return ImcLoop(
-            self.rig, self.plant, all_pass, shape, self.nodes, self.lambda_, self.details, bool(self.model_scale)
+            self.rig,
+            self.plant,
+            all_pass,
+            shape,
+            self.nodes,
+            self.lambda_,
+            self.details,
+            bool(self.model_scale),
+            self.regions,
         )
 
     def placement(self) -> Placement:

@@ -57,14 +57,14 @@ class Placement:
         plant = problem.plant
         good = is_good_zero(plant.zeros)
         self._problem, self._filter_poles, self._good_zeros = problem, list(filter_poles), list(plant.zeros[good])
-        _check_solvable(problem, plant.zeros[~good])
+        check_solvable(problem, plant.zeros[~good])
         with poly.precise():
             bad = poly.from_roots(plant.zeros[~good])
             self._gain = Decimal(plant.gain) * sum(bad)  # Bg's, which leaves Bb a static gain of 1
             self.bb = [ZERO] * plant.lag + [value / sum(bad) for value in bad]
             self.d = poly.from_roots([*plant.poles[problem.moved], *problem.modes])
             self.fd = poly.from_roots(filter_poles)
-            self.fn, self.q = _solve_diophantine(self.bb, self.d, self.fd)
+            self.fn, self.q = solve_diophantine(self.bb, self.d, self.fd)
 
     def system(self, *, shape_setpoint: bool) -> System:
         """The controller. Unshaped, it acts on the error alone, as in the paper."""
@@ -163,7 +163,7 @@ def _leading(roots: Sequence[complex], count: int) -> list[complex]:
     return chosen
 
 
-def _check_solvable(problem: Problem, bad_zeros: ComplexArray) -> None:
+def check_solvable(problem: Problem, bad_zeros: ComplexArray) -> None:
     for root in [1.0, *problem.plant.poles[problem.moved], *problem.modes]:
         if np.any(np.abs(bad_zeros - root) < 1e-10 + 1e-6 * abs(root - 1)):
             raise DesignError(
@@ -172,7 +172,7 @@ def _check_solvable(problem: Problem, bad_zeros: ComplexArray) -> None:
             )
 
 
-def _solve_diophantine(bb: Polynomial, d: Polynomial, fd: Polynomial) -> tuple[Polynomial, Polynomial]:
+def solve_diophantine(bb: Polynomial, d: Polynomial, fd: Polynomial) -> tuple[Polynomial, Polynomial]:
     """Fn of least degree, and Q. Fn follows from remainders modulo D, so a delay costs only its length."""
     unknowns = len(d) - 1
     length = max(len(fd), len(bb) + unknowns - 1)

@@ -70,8 +70,9 @@ def smith_recipe(
     for message, found in problems.items():
         if found:
             raise DesignError(message)
-    base = Recipe(rig, plant, np.zeros(1, dtype=complex), np.zeros(0, dtype=complex), 1.0, order, {"tune": None})
-    tuner = Tuner(_stable_regions(rig, plant), base.lags)
+    regions, origin = _stable_regions(rig, plant), np.zeros(1, dtype=complex)
+    base = Recipe(rig, plant, origin, origin[:0], 1.0, order, {"tune": None}, regions=regions)
+    tuner = Tuner(regions, base.lags)
     if given is not None:
         recipe = replace(base, lambda_=given)
     elif tune is None and max_sensitivity is None and not weight:
