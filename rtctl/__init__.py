@@ -22,6 +22,15 @@ _HOMES = {
     "run": "workflows.bench",
     "read_log": "logs.reader",
     "replay": "workflows.replay",
+    "quantise": "design.quantise",
+    "quantisation_cost": "design.quantisation_cost",
+    "export_c": "workflows.codegen",
+    "continuous_design": "design.continuous",
+    "with_setpoint_design": "design.two_degrees",
+    "design_figure": "views.imc",
+    "export_log": "logs.export",
+    "read_table": "logs.tables",
+    "scope": "workflows.scope",
     "demo": "workflows.demo",
 }
 __all__ = list(_HOMES)

@@ -11,6 +11,7 @@ from rtctl.analysis.worst_case import WorstCase, worst_case
 from rtctl.controller.form import Controller
 from rtctl.errors import InputError
 from rtctl.model.rig import Rig
+from rtctl.model.uncertainty import describe_scale
 
 
 @dataclass(frozen=True)
@@ -54,3 +55,27 @@ def count_noise_rms(rig: Rig, loop: FeedbackLoop) -> float | None:
     if rig.resolutions is None:
         return None
     return loop.noise_gain(np.array(rig.resolutions)[list(rig.controlled)] / math.sqrt(12))
+
+
+def summary_rows(summary: LinearSummary, rig: Rig) -> list[tuple[str, str]]:
+    """Labels and texts, for a table."""
+
+    def sized(value: float | None, unit: str = "") -> str:
+        return "" if value is None else f"{value:.4g}{unit}" if math.isfinite(value) else "infinite"
+
+    rows = {"Stable": "yes" if summary.stable else "NO", "Largest pole": sized(summary.largest_pole)}
+    if summary.stable:
+        lower = f", and down to {summary.lower_gain_margin:.3g}" if summary.lower_gain_margin else ""
+        rows |= {
+            "Ms": sized(summary.ms),
+            "Mt": sized(summary.mt),
+            "Gain margin": sized(summary.gain_margin, " times") + lower,
+            "Phase margin": sized(summary.phase_margin_deg, " degrees"),
+            "Delay margin": sized(summary.delay_margin, f" {rig.time_unit}"),
+            "Noise gain": sized(summary.noise_gain, f" {rig.effort_unit}/{rig.sensor_unit or 'unit'}"),
+            "Effort from counts": sized(summary.effort_noise_rms, f" {rig.effort_unit} rms"),
+        }
+        if worst := summary.worst:
+            verdict = f"Ms {worst.ms:.4g}" if worst.stable else "UNSTABLE"
+            rows["Worst case"] = f"{verdict}, at {describe_scale(worst.scale)}"
+    return [(label, text) for label, text in rows.items() if text]

@@ -1,16 +1,38 @@
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from typing import TYPE_CHECKING
 
 import typer
 
 from rtctl.cli.options import ControllerArgument, Json, RigArgument
-from rtctl.cli.output import print_json, print_table
+from rtctl.cli.output import print_json, print_table, say
+
+if TYPE_CHECKING:
+    from rtctl.workflows.analyze import Analysis
 
 
 def command(rig: RigArgument, controller: ControllerArgument, json: Json = False) -> None:
-    """Show stability, margins, noise and the worst case."""
+    """Show stability, margins, noise, the worst case and the cost of 16 bits."""
     from rtctl.workflows.analyze import analyze
 
     found = analyze(rig, controller)
-    print_json(asdict(found)) if json else print_table(asdict(found).items())
+    if json:
+        linear = {field.name: getattr(found, field.name) for field in fields(found) if field.repr}
+        parts = {name: getattr(found, name) for name in ("worst", "robustness", "quantisation")}
+        print_json(linear | {name: part and asdict(part) for name, part in parts.items()})
+    else:
+        _print_figures(found)
     if not found.stable:
         raise typer.Exit(1)
+
+
+def _print_figures(found: "Analysis") -> None:
+    from rtctl.analysis.summary import summary_rows
+
+    print_table(summary_rows(found, found.rig))
+    if found.robustness:
+        say("")
+        labelled = {name.replace("_", " ").capitalize(): value for name, value in asdict(found.robustness).items()}
+        print_table((label.replace(" ise", " ISE"), value) for label, value in labelled.items() if value is not None)
+    if found.stable:
+        say("")
+        print_table(found.quantisation.rows())

@@ -103,5 +103,6 @@ def report_result(result: "RunResult", *, json: bool) -> None:
         log = f" The log is {result.log}." if result.log else ""
         say(f"{result.ticks} ticks, {result.missed} missed.{log}")
     if result.trip:
-        warn(f"{result.message} The output is at zero.", label=f"Tripped ({result.trip})")
+        safe = "" if result.trip == "output-unknown" else " The output is at zero."
+        warn(f"{result.message}{safe}", label=f"Tripped ({result.trip})")
         raise typer.Exit(1)

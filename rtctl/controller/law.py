@@ -15,6 +15,11 @@ class Law:
     controller: Controller
     integer: IntegerController | None = None  # kept whole, since another machine might choose another structure
 
+    def __post_init__(self) -> None:
+        rig, program = self.controller.rig, self.integer and self.integer.program
+        if program and (program.n_measurements, program.n_efforts) != (rig.n_outputs, rig.n_inputs):
+            raise InputError("The integer realisation has other channels than its controller. Quantise it again.")
+
     def stepper(self) -> Stepper:
         return self.integer.stepper() if self.integer else self.controller.stepper()
 

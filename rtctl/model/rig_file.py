@@ -36,6 +36,8 @@ class SensorSection(Section):
 class SupervisorSection(Section):
     saturation_time: Positive | None = None
     max_gap: NotNegative | None = None
+    check_encoders: Annotated[bool, Field(strict=True)] = True
+    dead_zone: OneOrMore[NotNegative] | None = None
 
 
 class RigFile(Section):

@@ -116,6 +116,8 @@ def build_experiment(
     """An experiment file or its keys, with the options' signals added to it."""
     source = "experiment" if base is None or isinstance(base, Mapping) else base
     data = {} if base is None else base if isinstance(base, Mapping) else read_toml(base)
+    if not data and source is base:
+        raise InputError(f"{base}: it is empty. Give it a 'duration', or a [[signal]].")
     check_version(data.get("version", VERSION), VERSION, source)
     experiment = parse(Experiment, data, source)
     added = [_signal_from_text(s) if isinstance(s, str) else parse(Signal, s, "signal") for s in signals]

@@ -8,8 +8,9 @@ from rtctl.controller.stepper import Stepper
 from rtctl.errors import TripError
 from rtctl.model.kernel import compile_functions, listed
 from rtctl.model.rig import Rig
+from rtctl.model.timeouts import max_gap_ticks
 from rtctl.runtime.signals import TickSignals
-from rtctl.runtime.supervisor import Supervisor, max_gap_ticks
+from rtctl.runtime.supervisor import Supervisor
 
 Row = tuple[float, ...]  # as logs.layout.Layout orders it
 MISSED_SHARE = 0.5  # of a tick; a sample any later is nearer to the next tick than to its own

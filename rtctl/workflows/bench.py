@@ -137,6 +137,7 @@ class Run:
         if self._failure:
             raise self._failure
         recorder, refused = session.recorder, ", ".join(session.refused)
+        slower = [f"The system did not grant {refused}, so ticks may come later."] if refused else []
         return RunResult(
             ticks=recorder.ticks,
             missed=recorder.missed,
@@ -147,7 +148,7 @@ class Run:
             worst_late_s=recorder.worst_late_s,
             overflows=session.overflows,
             log=self._plan.log,
-            notes=(f"The system did not grant {refused}, so ticks may come later.",) if refused else (),
+            notes=(*slower, *self._plan.notes),
             data=self.data() if self._plan.options.keep else None,
         )
 

@@ -18,6 +18,9 @@ _ENTRIES: tuple[tuple[str, str, dict[str, Any], str], ...] = (
     ("basic", "basic", _PAPER, "float"),
     ("extended", "extended", _PAPER, "float"),
     ("diophantine", "diophantine", _PAPER, "float"),
+    ("diophantine-int16", "diophantine", _PAPER, "int16"),
+    # Held to the Diophantine controller's own Ms, worst Ms and noise gain.
+    ("auto", "auto", {"max_sensitivity": 1.875, "max_worst_sensitivity": 2.449, "max_noise": 1221}, "float"),
 )
 
 

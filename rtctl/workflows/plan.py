@@ -83,6 +83,7 @@ class Plan:
         self.retune_arithmetic = self.arithmetic if isinstance(self.arithmetic, str) else "int16"
         self.log = None if options.log is None else Path(options.log)
         self.header: dict[str, Any] = {}
+        self.notes: list[str] = []
         self.endless = False
         self._check_options()
         self.backend = (
@@ -130,7 +131,12 @@ class Plan:
     def checked_law(self, given: ControllerLike, arithmetic: Arithmetic) -> Law:
         controller = load_controller(given)
         self._refuse(preflight.controller_objection(self.rig, controller, self.backend))
-        return make_law(controller, self.rig, arithmetic)
+        law = make_law(controller, self.rig, arithmetic)
+        if law.integer:
+            self.notes += [note for note in law.integer.notes if note not in self.notes]
+            if law.integer.shortfall and not self.backend.simulated:
+                raise RefusedError(f"This realisation is for study on a simulator only: {law.integer.shortfall}.")
+        return law
 
     def check_targets(self, targets: Array) -> None:
         """`targets` has a row for each set of values at which the controlled sensors would be held."""
