@@ -51,10 +51,11 @@ class Specification:
         self.performance = performance or (stated.performance.magnitudes if stated.performance else None)
 
     def for_performance(self, angles: Array) -> Interconnection:
-        """The error is weighed by `performance`, or by 1 if there is none."""
+        """The error is weighed by `performance`, or by 1. Only a stated weight is taken in the outputs' own units."""
         p = self.rig.n_outputs
         weights = self.performance(angles / self.rig.sample_time) if self.performance else np.ones((len(angles), 1))
-        return self._arrange(angles, np.eye(p), _diagonal(weights, p))
+        sizes = np.ones(p) if self.stated.performance else self._sizes[0]
+        return self._arrange(angles, np.diag(sizes), _diagonal(weights / sizes, p))
 
     def for_ise(self, angles: Array) -> Interconnection:
         """The disturbance is one signal, whose spectrum is in M."""
@@ -68,7 +69,7 @@ class Specification:
         return self._arrange(angles, (spectrum * step[:, None])[:, :, None], weights)
 
     def derived_weight(self, angles: Array) -> Array:
-        """For a rig that names none of the four kinds: one weight on a full block, at the inputs if they suffice.
+        """For a rig that names none of the four kinds: one multiplicative weight, at the inputs if they suffice.
 
         It covers [uncertainty]. Unless that is all a [robustness] asks for, it is also at least the default.
         """
@@ -78,13 +79,18 @@ class Specification:
             lag = max(typical_time(rig) / 5, rig.model().longest_delay / 4, 2 * rig.sample_time)
             s = 1j * angles / rig.sample_time
             weight = np.abs((lag * s + DEFAULT_GAIN_ERROR) / (lag / 2 * s + 1))
-        nominal = rig.sampled().response(z)
+        units = self._sizes[1] / self._sizes[0][:, None]
+        nominal = rig.sampled().response(z) * units
         inverse = np.linalg.pinv(nominal, rcond=1e-13)
         for plant in self._covered_plants:
-            error = plant.response(z) - nominal
+            error = plant.response(z) * units - nominal
             relative = inverse @ error if rig.n_inputs >= rig.n_outputs else error @ inverse
             weight = np.maximum(weight, largest_gain(relative))
         return weight
+
+    @cached_property
+    def _sizes(self) -> tuple[Array, Array]:
+        return channel_sizes(self.rig)
 
     @cached_property
     def _covered_plants(self) -> list[System]:
@@ -107,10 +113,12 @@ class Specification:
 
         parts: list[tuple[str, Array, Array]] = []  # the kind, what it reads, and what it adds to the outputs
         blocks: list[tuple[int, int]] = []
-        for kind, size, source in (("input", m, plant), ("output", p, np.eye(p))):
+        for kind, sizes, source in (("input", self._sizes[1], plant), ("output", self._sizes[0], np.eye(p))):
             if kind in weights:
-                parts.append((kind, _diagonal(weights[kind], size), source))
-                blocks += [(1, 1)] * size if getattr(getattr(stated, kind), "diagonal", False) else [(size, size)]
+                given, count = getattr(stated, kind), len(sizes)
+                units, diagonal = (1.0, given.diagonal) if given else (sizes, not rig.uncertainty)
+                parts.append((kind, _diagonal(weights[kind] / units, count), source * units))
+                blocks += [(1, 1)] * count if diagonal else [(count, count)]
         if "additive" in weights:
             parts.append(("additive", _diagonal(weights["additive"], m), np.eye(p)))
             blocks.append((m, p))
@@ -132,6 +140,25 @@ class Specification:
             if kind == "output":  # it reads the plant's own outputs, before anything is added to them
                 direct[:, rows, past_input:] = -reads @ sources[:, :, past_input:]
         return Interconnection(from_efforts, from_outputs, sources, direct, tuple(blocks))
+
+
+def channel_sizes(rig: Rig) -> tuple[Array, Array]:
+    """Typical sizes of the outputs and of the inputs, so that a choice of units does not decide a design.
+
+    Channels within a factor of 2 of the rest are taken as they are.
+    """
+    gains = np.abs(rig.model().response(0.1 * np.exp(1j) / typical_time(rig))[0]) + 1e-150
+    limits = np.array(rig.effort_limits)
+    inputs = limits if np.isfinite(limits).all() else np.ones(rig.n_inputs)
+    for _ in range(5):
+        outputs = np.linalg.norm(gains * inputs, axis=1)
+        inputs = 1 / np.linalg.norm(gains / outputs[:, None], axis=0).clip(1e-30)
+
+    def beyond_twofold(sizes: Array) -> Array:
+        logs = np.log(sizes) - np.median(np.log(sizes))
+        return np.asarray(np.exp(np.clip(logs - np.clip(logs, -np.log(2), np.log(2)), -14, 14)))
+
+    return beyond_twofold(outputs), beyond_twofold(inputs)
 
 
 def typical_time(rig: Rig) -> float:

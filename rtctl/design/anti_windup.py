@@ -1,10 +1,15 @@
 """Anti-windup for a controller that was designed without it."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg
 
+from rtctl.analysis.frequency import angle_grid
 from rtctl.model.arrays import Array
-from rtctl.model.system import System
+from rtctl.model.system import System, resolvent_product, stack
+
+_RECOVERY_SHARE = 0.3  # of what the circle criterion allows; the rest is for error in the model
 
 
 def with_anti_windup(linear: System, radius: float) -> System:
@@ -27,6 +32,42 @@ def with_tracking_gain(linear: System, gain: Array) -> System:
         np.hstack([linear.d[:, :known], np.zeros((len(linear.d), m)), linear.d[:, known:]]),
         linear.delays,
     )
+
+
+def with_model_recovery(controller: System, model: System) -> System:
+    """Speeds the return from saturation of a controller whose own model follows the efforts applied, as IMC's does.
+
+    `model`, the plant without delay lines, keeps track of what clipping has withheld. Feedback from it asks for that
+    back, and meanwhile moves the efforts that are still free so as to spare the outputs. Unclipped, it stays at rest.
+    """
+    m, ports = model.n_inputs, np.eye(controller.n_inputs)
+    if not (gain := _recovery_gain(model)).any():
+        return controller
+    withheld = System(model.a, model.b, -gain, np.zeros((m, m)))
+    loop = np.zeros((len(ports) + m, 2 * m))
+    loop[len(ports) :, :m] = -np.eye(m)
+    return stack(controller, withheld).wired(
+        inputs=np.vstack([ports, ports[-m:]]), outputs=np.hstack([np.eye(m), np.eye(m)]), loop=loop
+    )
+
+
+def _recovery_gain(model: System) -> Array:
+    """The quickest LQR gain on the outputs' error that passes the circle criterion, which no clipping can upset."""
+    if not model.n_states:
+        return np.zeros((model.n_inputs, 0))
+    z = np.exp(1j * angle_grid(model, points=200))
+    states = resolvent_product(model.a, model.b, np.eye(model.n_states), z)
+    reach = np.linalg.norm(model.c @ states, axis=1).max(axis=0)
+    scale = 1 / np.where(reach > 0, reach, 1)
+    states, b = states * scale, model.b * scale
+    for cost in np.geomspace(1e-8, 1e2, 21):
+        with suppress(np.linalg.LinAlgError, ValueError):
+            value = scipy.linalg.solve_discrete_are(model.a, b, model.c.T @ model.c, cost * np.eye(len(scale)))
+            gain = np.linalg.solve(cost * np.eye(len(scale)) + b.T @ value @ b, b.T @ value @ model.a)
+            around = gain @ states
+            if np.linalg.eigvalsh(around + around.conj().transpose(0, 2, 1)).min() > -2 * _RECOVERY_SHARE:
+                return np.asarray(scale[:, None] * gain)
+    return np.zeros(model.b.T.shape)
 
 
 def _mirroring_gain(a: Array, c: Array, radius: float) -> Array:

@@ -1,0 +1,111 @@
+"""The controller of least robust-performance μ, with no structure imposed on its filter (Laughlin's section 5.5).
+
+M is affine in the IMC parameter, so for fixed scalings the problem is convex. Each step on the parameter is followed by
+a fit of the scalings at every frequency. They are never realised as filters, so the controller carries none of them.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rtctl.analysis import mu
+from rtctl.controller.form import Controller
+from rtctl.design.imc_filters import FreeFilter, StructuredFilter
+from rtctl.design.mu_filter import best_filter
+from rtctl.design.mu_problem import MuProblem, stage
+from rtctl.design.reduction import balanced, reduced
+from rtctl.errors import DesignError
+from rtctl.model.arrays import Array
+from rtctl.model.rig import Rig
+from rtctl.model.system import System
+
+MAX_TERMS = 40
+MAX_PARAMETERS = 1200
+_COARSE_POWERS, _FINE_POWERS = (32.0, 128.0), (512.0, 2048.0)
+_STEPS = 150
+_REDUCTION_COST = 0.005  # of μ
+
+
+def design_mu_optimal(
+    rig: Rig,
+    *,
+    order: int | None = None,
+    terms: int | None = None,
+    max_noise: float | None = None,
+    shaping: bool = True,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Controller:
+    """The free parameter has `terms` poles across the band. It is then reduced to `order`, or as far as costs 0.5 %."""
+    most = min(MAX_TERMS, MAX_PARAMETERS // rig.n_outputs**2)
+    if terms is not None and not 2 <= terms <= most:
+        raise DesignError(f"For {rig.source} the option 'terms' must be from 2 to {most}.")
+    if order is not None and order < 1:
+        raise DesignError("--order is the number of states in Q, and must be at least 1.")
+    progress(0.0)
+    problem = MuProblem(rig, "mu-optimal", max_noise)
+    start = best_filter(problem, None, 1, stage(progress, 0, 3))[1]
+    problem.hold_noise(start)
+    free = _free_filter(problem, start, terms or min(12, most))
+    for power in _COARSE_POWERS:
+        report = stage(stage(progress, 1, 3), _COARSE_POWERS.index(power), len(_COARSE_POWERS))
+        free = problem.minimise(free, [power], _STEPS, report, _whitening(problem, free))
+    free = problem.polish(free, _FINE_POWERS, _STEPS, stage(progress, 2, 3), _whitening(problem, free))
+    whole = problem.structure.parameter(min(free, start, key=problem.value).system())
+    problem.use_fine_grid()
+    details = {"unreduced_order": whole.n_states}
+    controller = problem.finish(_reduce(problem, whole, order), details, shaping=shaping)
+    progress(1.0)
+    return controller
+
+
+def _free_filter(problem: MuProblem, start: StructuredFilter, terms: int) -> FreeFilter:
+    """Its poles reach from well below the start's bandwidth to well above it."""
+    gains = np.linalg.svd(np.eye(problem.rig.n_outputs) - start.response(problem.angles), compute_uv=False)
+    slow, quick = (problem.angles[np.argmax(gains[:, column] > 0.7)] for column in (0, -1))
+    poles = np.geomspace(slow / 5, min(2.0, 30 * max(slow, quick)), terms)
+    return FreeFilter(start, poles, problem.structure.roll_off, np.zeros((terms, *start.basis.shape)))
+
+
+def _whitening(problem: MuProblem, free: FreeFilter) -> Array:
+    """Moves of the parameters that each change the scaled M alike. Without them an ill-conditioned plant stalls BFGS."""
+    scaled = mu.best_scaling(problem.matrix(free.response(problem.angles)), problem.blocks, power=8.0)
+    rows, columns = (np.repeat(np.exp(scaled.log_scales), sizes, axis=1) for sizes in zip(*problem.blocks, strict=True))
+    left, right = problem.matrix.left * rows[:, :, None], problem.matrix.right / columns[:, None, :]
+    functions = free.functions(problem.angles)
+    pairs = functions.conj()[:, :, None] * functions[:, None, :]
+    lefts, rights = left.conj().transpose(0, 2, 1) @ left, right.conj() @ right.transpose(0, 2, 1)
+    gram = np.einsum("wkl,wia,wjb->kijlab", pairs, lefts, rights, optimize=True).real
+    values, vectors = np.linalg.eigh(gram.reshape(free.parameters.size, -1) / len(functions) / scaled.upper.max() ** 2)
+    return np.asarray(0.1 * vectors / np.sqrt(np.maximum(values, 1e-12 * values.max())))
+
+
+def _reduce(problem: MuProblem, whole: System, order: int | None) -> System:
+    """Balancing knows nothing of μ, so several scalings of Q are tried, and μ judges between them."""
+    left, values, _ = np.linalg.svd(problem.structure.static_gain)
+    versions = [(balanced(whole.wired(inputs=left * values**k)), (left / values**k).T) for k in (0, 0.5, 1)]
+    allowed = problem.value_of(whole) + math.log1p(_REDUCTION_COST)
+    for size in range(1, whole.n_states) if order is None else [order] * (order < whole.n_states):
+        candidates = [
+            reduced(version, size, settle=settle).wired(inputs=back)
+            for version, back in versions[: 1 if len(values) == 1 else None]
+            for settle in (True, False)
+            if size <= version.n_states
+        ]
+        scored = [
+            (problem.value_of(q, give_up_above=math.inf if order else allowed), q) for q in _sound(problem, candidates)
+        ]
+        if scored and (best := min(scored, key=lambda entry: entry[0]))[0] <= (math.inf if order else allowed):
+            return best[1]
+    if order is not None and order < whole.n_states:
+        raise DesignError(f"No stable Q of --order {order} keeps integral action. Raise it, or leave it out.")
+    return whole
+
+
+def _sound(problem: MuProblem, candidates: list[System]) -> list[System]:
+    structure = problem.structure
+    return [
+        structure.with_integral_action(q)
+        for q in candidates
+        if q.is_stable() and np.linalg.cond(structure.static_gain @ q.response(1.0)[0]) < 1e8
+    ]
