@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from rtctl.model.arrays import Array
 from rtctl.model.chain import Chain
-from rtctl.model.continuous import LinearModel, split_delay
+from rtctl.model.model_stack import ModelStack, held_steps, sensed_models
 from rtctl.model.rig import Rig, Scale
 from rtctl.simulation import physics
 from rtctl.simulation.sensing import Sensing, senses_truly
@@ -20,8 +19,9 @@ class BatchPlant:
     def __init__(self, rig: Rig, scales: Sequence[Scale], seed: int = 0) -> None:
         simulation, braking = rig.file.simulation, physics.true_braking(rig, scales)
         self._rig, self._seed = rig, seed
+        self.models = sensed_models(rig, [physics.true_scale(rig, s) for s in scales]).delayed(simulation.delay)
         self._motion = _Motion(
-            [physics.true_model(rig, scale) for scale in scales],
+            self.models,
             rig.sample_time,
             1 if braking is None else physics.substep_count(rig.sensed_model(), rig.sample_time),
             braking,
@@ -75,9 +75,9 @@ def simulate_chains(
     """
     models, braking = [chain.model() for chain in chains], np.array([physics.friction_braking(c) for c in chains])
     if braking.any():
-        motion = _Motion(models, period, substeps or physics.substep_count(models[0], period), braking)
+        motion = _Motion(ModelStack.of(models), period, substeps or physics.substep_count(models[0], period), braking)
     else:
-        motion = _Motion(models, period, 1, None)
+        motion = _Motion(ModelStack.of(models), period, 1, None)
     motion.reset(0.0 if start is None else np.reshape(start, (motion.n_states, -1)))
     rows = np.asarray(efforts, dtype=float)
     positions = np.empty((len(rows), models[0].n_outputs, len(chains)))
@@ -92,22 +92,20 @@ class _Motion:
 
     def __init__(
         self,
-        models: Sequence[LinearModel],
+        models: ModelStack,
         period: float,
         substeps: int,
         braking: Array | None,
         breakaway: float | None = None,
         stops: Array | None = None,
     ) -> None:
-        a, b, c, d = (_stacked([getattr(model, name) for model in models]) for name in "abcd")
+        a, c, d = models.a, models.c, models.d
         duration, self.n_states = period / substeps, a.shape[1]
-        taps = _stacked([np.array([(t.input, *split_delay(t.delay, duration)) for t in m.taps]) for m in models])
-        inputs, whole, fraction = taps[..., 0].astype(int), taps[..., 1].astype(int), taps[..., 2]
-        transition, effect = _held_steps(a, b, duration)
+        inputs, n_inputs, (whole, fraction) = models.inputs, models.inputs.max() + 1, models.split_delays(duration)
+        transition, effect, older = models.sample(duration)
         ages = whole  # in substeps, as (plants, columns)
         if fraction.any():
-            newer = [_held_steps(a, b[..., [j]], (1 - fraction[:, j]) * duration)[1] for j in range(b.shape[2])]
-            effect = np.concatenate([*newer, effect - np.concatenate(newer, axis=2)], axis=2)
+            effect = np.concatenate([effect, older], axis=2)
             ages = np.hstack([whole, whole + 1])
         self._step = _plants_last(np.concatenate([transition, effect], axis=2))
         self._c, self._d = _plants_last(c), _plants_last(d) if d.any() else None
@@ -115,16 +113,16 @@ class _Motion:
 
         # The history is a ring of ticks, stored twice over so that looking back never wraps.
         self._ring_ticks = int(whole.max() + 1) // substeps + 2
-        self._history = np.zeros((2 * self._ring_ticks, models[0].n_inputs, len(models)))
+        self._history = np.zeros((2 * self._ring_ticks, n_inputs, len(models)))
         columns = np.tile(inputs, ages.shape[1] // inputs.shape[1])
         self._lookups = [self._lookup((substep - ages) // substeps, columns) for substep in range(substeps)]
         self._direct_lookup = self._lookup(-np.maximum(1, whole + (fraction > 0)), inputs)
-        self._is_undelayed = not ages.any() and bool((columns == np.arange(models[0].n_inputs)).all())
+        self._is_undelayed = not ages.any() and bool((columns == np.arange(n_inputs)).all())
 
         self._breakaway, self._stops, self._has_contacts = breakaway, stops, braking is not None
         if braking is not None:
             pushes = np.broadcast_to(physics.accelerations(braking.shape[1]), (*a.shape[:2], braking.shape[1]))
-            self._most, self._grip = map(_plants_last, physics.grip(_held_steps(a, pushes, duration)[1], braking))
+            self._most, self._grip = map(_plants_last, physics.grip(held_steps(a, pushes, duration)[1], braking))
             self._least = -self._most
 
     def reset(self, start: ArrayLike) -> None:
@@ -187,20 +185,3 @@ def _product(matrices: Array, vectors: Array) -> Array:
 
 def _plants_last(array: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(array, 0, -1))
-
-
-def _stacked(matrices: Sequence[Array]) -> Array:
-    """Padded with zeros, since a scale can cancel a pole or merge two delays."""
-    result = np.zeros((len(matrices), *np.max([matrix.shape for matrix in matrices], axis=0)))
-    for place, matrix in zip(result, matrices, strict=True):
-        place[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return result
-
-
-def _held_steps(a: Array, b: Array, duration: float | Array) -> tuple[Array, Array]:
-    """`held_step` for a stack of plants, each of which may have its own duration."""
-    n, size = a.shape[1], a.shape[1] + b.shape[2]
-    joined = np.zeros((len(a), size, size))
-    joined[:, :n] = np.concatenate([a, b], axis=2) * np.reshape(duration, (-1, 1, 1))
-    step = scipy.linalg.expm(joined)
-    return step[:, :n, :n], step[:, :n, n:]

@@ -13,6 +13,7 @@ import numpy as np
 from rtctl.model.arrays import Array
 from rtctl.model.chain import Chain
 from rtctl.model.continuous import LinearModel
+from rtctl.model.model_stack import friction_brakings
 from rtctl.model.rig import Rig, Scale
 
 _SUBSTEP_RADIANS = 0.2  # of the quickest mode
@@ -48,8 +49,7 @@ def true_braking(rig: Rig, scales: Sequence[Scale]) -> Array | None:
     if not (any(friction) or simulation.end_stop):
         return None
     rough = rig.replace(plant={"friction": per_channel(friction, rig.n_sensors).tolist()})
-    chains = (rough.chain(true_scale(rig, scale)) for scale in scales)
-    return np.array([friction_braking(chain) for chain in chains if chain is not None])
+    return friction_brakings(rough, [true_scale(rig, scale) for scale in scales])
 
 
 def grip(pushed: Array, braking: Array) -> tuple[Array, Array]:
