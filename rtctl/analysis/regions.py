@@ -72,7 +72,7 @@ class Regions:
         return np.asarray(1 / (1 + feedback * self.nearest(omega, -1 / feedback)))
 
     def smallest_discs(self, omega: Array) -> tuple[ComplexArray, Array]:
-        """Centres and radii. A disc rests on two or three points, and grows to rest on the farthest point outside it."""
+        """Centres and radii. A disc rests on two or three points, and grows to take in the farthest outside it."""
         points = self.points(omega)
         centres, radii = points[:, 0].copy(), np.zeros(len(omega))
         rims, growing = np.column_stack([centres] * 3), np.arange(len(omega))

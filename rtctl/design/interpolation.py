@@ -19,7 +19,7 @@ from rtctl.analysis.regions import Regions
 from rtctl.analysis.summary import count_noise_rms
 from rtctl.controller.form import Controller
 from rtctl.design.checks import SHAKING_SHARE, checked_controller, require_single_loop
-from rtctl.design.placement import LEAST_DAMPING_TO_CANCEL, Placement, Problem
+from rtctl.design.placement import LEAST_DAMPING_TO_CANCEL, Placement, Problem, is_good_zero
 from rtctl.design.setpoint import smooth_setpoint
 from rtctl.design.tuning import filter_pole, time_constant_of
 from rtctl.errors import DesignError
@@ -46,7 +46,7 @@ def mirrored(roots: ComplexArray) -> ComplexArray:
     damped = np.abs(roots) * (
         -_DAMPING_FOR_UNDAMPED + 1j * np.sign(roots.imag) * math.sqrt(1 - _DAMPING_FOR_UNDAMPED**2)
     )
-    return np.where(decays(images), images, damped)
+    return np.asarray(np.where(decays(images), images, damped))
 
 
 def all_pass_part(plant: ZeroPole) -> ZeroPole:
@@ -128,7 +128,9 @@ class Recipe:
         moved = among(poles, self.nodes)
         factors = replace(sampled_factors(self.rig.model(self.model_scale), period), poles=np.exp(poles * period))
         modes = np.exp(self.nodes[~among(self.nodes, poles)] * period)
-        shaped = np.exp(np.append(all_pass_part(self.plant).poles, self.own_poles) * period)
+        # Zeros left of the origin come from sampling alone. Their images would make the effort ring.
+        kept = factors.zeros[~is_good_zero(factors.zeros) & (factors.zeros.real > 0)]
+        shaped = np.exp(np.append(mirrored(np.log(kept)), self.own_poles * period))
         return Placement(Problem(factors, moved, list(modes)), [*[self.pole] * self.lags, *shaped])
 
     @property
@@ -149,12 +151,8 @@ class Recipe:
         self._check_rejection(controller)
         return smooth_setpoint(controller) if shaping else controller
 
-    def noise_share(self) -> float:
-        """Of the effort limit, that the sensor's counts cause."""
-        if self.rig.resolutions is None or math.isinf(self.rig.effort_limits[0]):
-            return 0.0
-        loop = FeedbackLoop(self.rig.sampled(), Controller(self.system(False), self.rig, "trial").feedback())
-        return (count_noise_rms(self.rig, loop) or 0.0) / self.rig.effort_limits[0]
+    def sampled_loop(self) -> FeedbackLoop:
+        return FeedbackLoop(self.rig.sampled(), Controller(self.system(False), self.rig, "trial").feedback())
 
     def _check_rejection(self, controller: Controller) -> None:
         loop = FeedbackLoop(self.rig.sampled(), controller.feedback())
@@ -181,13 +179,14 @@ def usual_recipe(rig: Rig, plant: ZeroPole, recipe_for: Callable[[float], Recipe
     best: tuple[float, Recipe] | None = None
     for steps in range(24):
         recipe = recipe_for(float(f"{shortest * 1.2**steps:.2g}"))
-        # The hold is worth half a tick of delay.
-        loop = replace(recipe, plant=replace(plant, delay=plant.delay + rig.sample_time / 2)).continuous()
+        # The quick checks come first, and the others are spared if those already fail.
+        loop = recipe.continuous()
         excess = loop.ms() / _USUAL_MS
         if regions and (best is None or excess < best[0]):
-            excess = max(excess, _worst_peak(regions, recipe.continuous()) / _USUAL_WORST_MS)
+            excess = max(excess, _worst_peak(regions, loop) / _USUAL_WORST_MS)
         if best is None or excess < best[0]:
-            excess = max(excess, recipe.noise_share() / (SHAKING_SHARE / 2))
+            sampled = recipe.sampled_loop()
+            excess = max(excess, sampled.ms() / _USUAL_MS, loudness(rig, sampled))
         # A slower loop must earn its place.
         if best is None or excess <= 1 or excess < 0.97 * best[0]:
             best = (excess, recipe)
@@ -195,6 +194,13 @@ def usual_recipe(rig: Rig, plant: ZeroPole, recipe_for: Callable[[float], Recipe
             break
     assert best
     return best[1]
+
+
+def loudness(rig: Rig, loop: FeedbackLoop) -> float:
+    """The effort that the sensor's counts cause, where 1 is half of what would shake the motor."""
+    if math.isinf(rig.effort_limits[0]):
+        return 0.0
+    return (count_noise_rms(rig, loop) or 0.0) / (SHAKING_SHARE / 2 * rig.effort_limits[0])
 
 
 def _worst_peak(regions: Regions, loop: ImcLoop) -> float:

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rtctl.analysis.margins import FeedbackLoop
 from rtctl.analysis.regions import Regions
 from rtctl.controller.form import Controller
-from rtctl.design.checks import SHAKING_SHARE
-from rtctl.design.interpolation import Recipe, decays, given_lambda, single_loop_plant, usual_recipe
+from rtctl.design.interpolation import Recipe, decays, given_lambda, loudness, single_loop_plant, usual_recipe
 from rtctl.design.smith_tuning import Basis, Tuner, Weight
 from rtctl.errors import DesignError
 from rtctl.model.rig import Rig
@@ -115,19 +115,23 @@ def _unasked(base: Recipe, tuner: Tuner) -> Recipe:
     except DesignError:
         tuned = 0.0
     recipe = replace(base, lambda_=tuned, details={"tune": "A"})
-    if tuned >= rig.sample_time and recipe.noise_share() <= SHAKING_SHARE / 2:
+    if tuned >= rig.sample_time and loudness(rig, recipe.sampled_loop()) <= 1:
         return recipe
     return usual_recipe(rig, base.plant, lambda trial: replace(base, lambda_=max(trial, tuned)))
 
 
 def _tuned(base: Recipe, tuner: Tuner, method: str, limit: float, weight: bool | float) -> Recipe:
     basis: Basis = "B" if method == "B" else "A"
-    a, scale, details = None if isinstance(weight, bool) else weight, {}, {}
+    a = None if isinstance(weight, bool) else weight
+    scale: dict[str, float] = {}
+    details: dict[str, Any] = {}
     if method == "C":
-        lambda_ = tuner.quick_lambda(Weight(limit, a := tuner.least_weight("A", limit)[1] if weight is True else a))
+        a = tuner.least_weight("A", limit)[1] if weight is True else a
+        lambda_ = tuner.quick_lambda(Weight(limit, a))
     elif method == "D":
         start, least = tuner.least_weight("A", limit)
-        lambda_, scale = tuner.best_model(start, Weight(limit, a := a or least))
+        a = a or least
+        lambda_, scale = tuner.best_model(start, Weight(limit, a))
         index = tuner.disc_index(zero_pole(base.rig.model(scale)), lambda_, Weight(limit, a))
         details = {"performance_index": index, **{f"model_{name}": factor for name, factor in scale.items()}}
     elif weight is True:
@@ -157,12 +161,12 @@ def _equivalent_pi(recipe: Recipe) -> dict[str, float]:
 def _excess(controller: Controller, limit: float) -> list[str]:
     """Says so if the sampled loop breaks the peak limit, on the model or on the continuous design's worst plant."""
     rig, details = controller.rig, controller.details
-    loops = [FeedbackLoop(rig.sampled(scale), controller.feedback()) for scale in ({}, details["worst_plant"])]
-    reached = max(loop.ms() if loop.stable else math.inf for loop in loops)
-    if reached <= _ALLOWED_EXCESS * limit:
+    scales = (None, details["worst_plant"])
+    loops = [FeedbackLoop(rig.sampled(scale), controller.feedback()) for scale in scales]
+    heights = [loop.ms() if loop.stable else math.inf for loop in loops]
+    if (reached := max(heights)) <= _ALLOWED_EXCESS * limit:
         return []
+    plant = describe_scale(scales[heights.index(reached)] or {})
     is_sampling = (details["worst_sensitivity"] or math.inf) <= _ALLOWED_EXCESS * limit
     remedy = "Lower 'sample_time', or lengthen --lambda." if is_sampling else "Only --tune A and B guarantee the limit."
-    return [
-        f"The sampled loop's Ms reaches {reached:.3g} ({describe_scale(details['worst_plant'])}), over {limit:g}. {remedy}"
-    ]
+    return [f"The sampled loop's Ms reaches {reached:.3g} ({plant}), over the limit of {limit:g}. {remedy}"]

@@ -128,12 +128,11 @@ class Tuner:
         start = np.zeros(2 + len(names))
         start[0] = terms(start).max()
         result = scipy.optimize.minimize(
-            lambda x: x[0],
+            lambda x: float(x[0]),
             start,
-            jac=lambda x: np.eye(len(x))[0],
             method="SLSQP",
             bounds=[(0, _HUGE), (-2, 2), *[(-1, 1)] * len(names)],
-            constraints={"type": "ineq", "fun": lambda x: x[0] - terms(x)},
+            constraints=scipy.optimize.NonlinearConstraint(lambda x: x[0] - terms(x), 0, np.inf),
             options={"maxiter": 60, "ftol": 1e-7},
         )
         return unpack(result.x if terms(result.x).max() < start[0] else start)

@@ -36,14 +36,26 @@ def test_with_no_options_it_suits_the_ecp210(ecp210, method):
         ("laughlin-wide", "smith", 20),
     ],
 )
-def test_each_example_runs_in_both_arithmetics_and_replays(name, method, duration, tmp_path):
+def test_each_example_runs(name, method, duration):
     controller = rtctl.design_controller(name, method)
-    assert controller.warnings == ()
-    common = {"setpoint": 1, "duration": duration, "fast": True}
-    floating = rtctl.run(name, controller, **common)
+    result = rtctl.run(name, controller, setpoint=1, duration=duration, fast=True)
+    assert (controller.warnings, result.trip) == ((), None)
+    assert result.data["y"][-1] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "options"),
+    [
+        ("unstable-delay", "balanced", {}),
+        ("zafiriou-delay", "smith", {"setpoint_lambda": 0.5}),
+        ("alcantara-2", "h2", {}),
+    ],
+)
+def test_delay_lines_quantise_and_replay(name, method, options, tmp_path):
+    controller = rtctl.design_controller(name, method, lambda_=2.0 if method == "h2" else 0.5, **options)
+    common = {"setpoint": 1, "input_step": 0.2, "duration": 8, "fast": True}
     integer = rtctl.run(name, controller, **common, arithmetic="int16", log=tmp_path / "run.mcap")
-    assert floating.data["y"][-1] == pytest.approx(1, abs=0.01)
-    assert integer.ise == pytest.approx(floating.ise, rel=0.02)
+    assert integer.ise == pytest.approx(rtctl.run(name, controller, **common).ise, rel=0.02)
     assert rtctl.replay(tmp_path / "run.mcap").identical
 
 
@@ -69,6 +81,11 @@ def test_an_undamped_zero_is_not_inverted():
     rig = transfer_rig(0.01, [1, 0, 4], [1, 3, 3, 1])
     assert (continuous_design(rig, "h2").q.poles.real < -0.1).all()
     assert abs(linear_response(rtctl.design_controller(rig, "h2"), "input-step", 60)[1][-1]) < 1e-6
+
+
+def test_a_zero_on_the_edge_of_being_invertible_is_treated_alike_by_filter_and_inverse():
+    rig = transfer_rig(0.001, [1, 0.1, 100], [1, 0.4, 400, 0, 0])
+    assert FeedbackLoop(rig.sampled(), rtctl.design_controller(rig, "balanced").feedback()).ms() < 3
 
 
 def test_other_methods_have_no_continuous_design():

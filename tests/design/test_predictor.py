@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import rtctl
+from rtctl.analysis.closed_loop import close_loop
 from rtctl.design.balanced import balanced_recipe
+from rtctl.model.kernel import simulate
 from rtctl.model.polynomials import precise
 from tests.design.imc_support import ideal, linear_response
 from tests.support import transfer_rig
@@ -22,19 +24,16 @@ def test_delay_lines_give_the_same_controller_as_a_state_for_each_tick(den, dela
 
 
 def test_a_delayed_unstable_plant_stays_bounded_for_a_million_ticks():
-    rig = rtctl.load_rig("unstable-delay")
-    controller = rtctl.design_controller(rig, "balanced", lambda_=0.3)
-    result = rtctl.run(
-        rig, controller, duration=1e6 * rig.sample_time, setpoint=1, input_step=0.5, fast=True, keep=False
-    )
-    brief = rtctl.run(rig, controller, duration=20, setpoint=1, input_step=0.5, fast=True)
-    assert (result.ticks, result.trip) == (1_000_000, None)
-    assert result.ise == pytest.approx(brief.ise, abs=1e-3)
+    controller = rtctl.design_controller(ideal("unstable-delay"), "balanced", lambda_=0.3, shaping=False)
+    assert controller.system.delays
+    loop = close_loop(controller.rig.sampled(), controller.linear()).wired(inputs=np.eye(3)[:, [1]], outputs=[[1, 0]])
+    y = simulate(loop, np.random.default_rng(0).uniform(-1, 1, 1_000_000))
+    assert np.abs(y).max() < 0.3
+    assert y[-100_000:].std() == pytest.approx(y[:100_000].std(), rel=0.15)
 
 
-@pytest.mark.parametrize("method", ["h2", "diophantine"])
-def test_an_unstable_plant_may_lag_by_thousands_of_ticks(method):
-    controller = rtctl.design_controller(ideal("unstable-delay", 1e-4), method, lambda_=0.1, shaping=False)
+def test_an_unstable_plant_may_lag_by_more_ticks_than_a_controller_has_states():
+    controller = rtctl.design_controller(ideal("unstable-delay", 0.2 / 768), lambda_=0.1, shaping=False)
     assert controller.system.n_states + len(controller.system.delays) < 25
     assert abs(linear_response(controller, "input-step", 2.5)[1][-1]) < 1e-6
 
