@@ -113,8 +113,8 @@ class Device:
         self._check_watchdog()
         if self.state == _LOOPING and not self._lock_step:
             self._run_due_ticks()
-        elif self.state == _ARMED and not self._lock_step:
-            self._guarded_sensors(self._elapsed_ticks())
+        if _ARMED <= self.state <= _LOOPING and not self._lock_step:
+            self._guarded_sensors(self._elapsed_ticks() if self.state == _ARMED else self._tick)
         return self._take_sent()
 
     def _configure(self, payload: bytes) -> None:
@@ -132,11 +132,11 @@ class Device:
         self._send_status()
 
     def _arm(self, payload: bytes) -> None:
-        (self._loop_ticks,) = TICK_NUMBER.unpack(payload)
+        (loop_ticks,) = TICK_NUMBER.unpack(payload)
         if self.state == _READY:  # otherwise the host is only asking again
-            if self._loop_ticks and not self._loop:
+            if loop_ticks and not self._loop:
                 raise _RefusedError(Refusal.STATE)
-            self.state = _LOOPING if self._loop_ticks else _ARMED
+            self.state, self._loop_ticks = _LOOPING if loop_ticks else _ARMED, loop_ticks
             self._epoch_ns = self._armed_ns = self._now_ns()
             self._in_phase = False
             self._feed_watchdog()

@@ -81,6 +81,7 @@ class FirmwareProcess:
     """Built firmware, with its serial port on a pair of pipes. Once made, it has booted."""
 
     on_wall_clock = False  # as far as this process can tell
+    _command: list[str]
 
     def __init__(self, target: str, program: Path) -> None:
         if sys.platform == "win32":

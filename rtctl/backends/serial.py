@@ -58,31 +58,31 @@ class SerialBackend(Backend):
         with self.before_the_start():
             self.link, self._is_open = self._new_link(), True
             self._set_up()
-            if not self.simulated:
-                self._wait_for_rest()
+            if not self._comes_to_rest(PATIENCE_S):
+                raise DeviceError(
+                    f"{self.rig.name} keeps moving, so its sensors cannot be zeroed. Let it come to rest."
+                )
 
     def start(self) -> None:
-        self.arm(0, lambda: None)
+        self.arm(0, lambda was_reset: None)
 
-    def arm(self, loop_ticks: int, prepare: Callable[[], None]) -> None:
-        """With `loop_ticks` the device runs its own loop. `prepare` repeats what a reset would have made it forget."""
-        arming = TICK_NUMBER.pack(loop_ticks)
+    def arm(self, loop_ticks: int, prepare: Callable[[bool], None]) -> None:
+        """With `loop_ticks` the device runs its own loop. `prepare` is told whether it was reset since `open`."""
         try:
             with self.before_the_start():
-                self.first_of_run = self.link.next_number
-                status = self.link.request(messages.ARM, arming, PATIENCE_S)
-                if status.state == State.RESET:
+                if was_reset := self.link.request(messages.QUERY, b"", PATIENCE_S).state == State.RESET:
                     identity = self.identity
                     self._set_up()
                     if self.identity != identity:
-                        raise DeviceError(
-                            f"{self.url}: another device has taken the place of the one that was checked."
-                        )
-                    prepare()
-                    self.first_of_run = self.link.next_number
-                    status = self.link.request(messages.ARM, arming, PATIENCE_S)
+                        raise DeviceError(f"{self.url}: another device has replaced the one that was checked.")
+                prepare(was_reset)
+                at_rest = self._comes_to_rest(0.0)  # someone may have touched it while consent was asked
+                self.first_of_run = self.link.next_number
+                status = self.link.request(messages.ARM, TICK_NUMBER.pack(loop_ticks), PATIENCE_S) if at_rest else None
         except DeviceError as error:
             raise TripError("link", str(error)) from None
+        if status is None:
+            raise TripError("moving", f"{self.rig.name} was moving as the run began. Let it come to rest.")
         if status.state not in (State.ARMED, State.LOOPING) and not (loop_ticks and status.tick):
             raise self.trip_for(status)
         self._lost, self._heard_s = 0, self._now()
@@ -144,7 +144,9 @@ class SerialBackend(Backend):
         except VersionError as error:
             remedy = "Upgrade rtctl." if error.found > messages.VERSION else "Build its firmware from this rtctl."
             raise DeviceError(f"{self.url}: {error}. {remedy}") from None
-        except ProtocolError as error:
+        except TripError as error:
+            raise DeviceError(f"{self.url}: {error}") from None
+        except (ProtocolError, struct.error) as error:
             raise DeviceError(f"{self.url}: {error}. Check its firmware.") from None
         except TimeoutError:
             raise DeviceError(
@@ -215,21 +217,26 @@ class SerialBackend(Backend):
         self._is_ours = True
         self.request(messages.CONFIGURE, settings, f"the sample time or the limits of {rig.source}")
 
-    def _wait_for_rest(self) -> None:
+    def _comes_to_rest(self, patience_s: float) -> bool:
         """Arming zeroes the encoders, so a rig that still swings would have its zero in the wrong place."""
+        if self.simulated:
+            return True
         travel = serial_setup.limits(self.rig, self.identity)[: self.rig.n_sensors]
         allowed = [max(_REST_COUNTS, _REST_SHARE * counts) for counts in travel]
-        give_up_s = self._now() + PATIENCE_S
-        while self._now() < give_up_s:
-            end_s, seen = self._now() + _REST_S, []
-            while self._now() < end_s or (len(seen) < 2 and self._now() < give_up_s):
-                if (sample := self._sample(0, self._now() + _REST_S)) and len(sample) == self.link.layouts.sample.size:
-                    seen.append(self.link.layouts.sample.unpack(sample))
-            if len(seen) < 2:
+        give_up_s = self._now() + patience_s
+        while any(swing > most for swing, most in zip(self._swings(), allowed, strict=True)):
+            if self._now() >= give_up_s:
+                return False
+        return True
+
+    def _swings(self) -> list[int]:
+        end_s = self._now() + _REST_S
+        seen: list[tuple[int, ...]] = []
+        while self._now() < end_s or len(seen) < 2:
+            if (sample := self._sample(0, self._now() + PATIENCE_S)) is None:
                 raise TimeoutError
-            if all(max(row) - min(row) <= most for row, most in zip(zip(*seen, strict=True), allowed, strict=True)):
-                return
-        raise DeviceError(f"{self.rig.name} keeps moving, so its sensors cannot be zeroed. Let it come to rest.")
+            seen.append(self.link.layouts.sample.unpack(sample))
+        return [max(counts) - min(counts) for counts in zip(*seen, strict=True)]
 
     def _sample(self, tick: int, deadline_s: float) -> bytes | None:
         """Asks again only if there is much time, as on a slow rig."""

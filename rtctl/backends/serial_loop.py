@@ -45,12 +45,7 @@ class OnDeviceBackend(Backend):
             self._upload()
 
     def start(self) -> None:
-        try:
-            with self._serial.before_the_start():
-                self._fill_queue()
-        except DeviceError as error:
-            raise TripError("link", str(error)) from None
-        self._serial.arm(self._ticks, self._prepare_again)
+        self._serial.arm(self._ticks, self._prepare)
 
     def read(self, tick: int) -> Sequence[float]:
         self._tick, count = tick, self._serial.rig.n_sensors
@@ -94,16 +89,11 @@ class OnDeviceBackend(Backend):
         routes = b"".join(ROUTE.pack(sensor, int(rig.polarities[sensor])) for sensor in rig.controlled)
         serial.request(messages.LOAD, LOAD_HEAD.pack(len(program), crc32(program)) + routes, "the controller")
 
-    def _fill_queue(self) -> None:
-        self._fed, end = 0, min(self._lead_ticks, self._ticks)
-        while self._fed < end:
-            status = self._link.request(messages.FEED, self._next_signals(end), PATIENCE_S)
-            if status.fed < self._fed:  # it has been reset, which arming finds out
-                return
-
-    def _prepare_again(self) -> None:
-        self._upload()
-        self._fill_queue()
+    def _prepare(self, was_reset: bool) -> None:
+        if was_reset:
+            self._upload()
+        while self._fed < (end := min(self._lead_ticks, self._ticks)):
+            self._serial.request(messages.FEED, self._next_signals(end), "the signals")
 
     def _next_signals(self, end: int) -> bytes:
         first = self._fed

@@ -1,0 +1,290 @@
+"""The rules of the protocol, on Python's device and on the C firmware."""
+
+from zlib import crc32
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rtctl
+from firmware_bridge import messages
+from firmware_bridge.frames import Decoder, encode
+from firmware_bridge.messages import (
+    ARM,
+    COMMAND,
+    FEED,
+    INT32_MAX,
+    LOAD,
+    LOAD_HEAD,
+    READ,
+    ROUTE,
+    STOP,
+    TICK,
+    TICK_NUMBER,
+    UPLOAD,
+    UPLOAD_HEAD,
+    Fault,
+    Refusal,
+    State,
+)
+from rtctl.controller.integer.program import Instruction, IntegerProgram, Operation
+from rtctl.design.quantise import quantise
+from tests.firmware_bridge.devices import MS, PythonDevice, identity
+from tests.support import SAMPLES
+
+# u = 3·(r − y) + half of the effort that was last applied.
+SMALL = IntegerProgram(
+    16,
+    4,
+    (0,),
+    (0,),
+    (
+        Instruction(Operation.MULTIPLY, 0, 3, 1, 2),
+        Instruction(Operation.MULTIPLY, 1, 1, 3),
+        Instruction(Operation.COMMAND),
+    ),
+    (),
+).to_bytes()
+number = TICK_NUMBER.pack
+
+
+def load(device, program, routes=((1, -1),)):
+    for offset in range(0, len(program), 200):
+        device.say(UPLOAD, UPLOAD_HEAD.pack(offset) + program[offset : offset + 200])
+    return device.status(LOAD, LOAD_HEAD.pack(len(program), crc32(program)) + b"".join(ROUTE.pack(*r) for r in routes))
+
+
+def push(device, count):
+    return device.say(COMMAND, device.layouts.command.pack(count))
+
+
+def feed(device, first, *entries):
+    return device.say(FEED, number(first) + np.array(entries, "<i4").tobytes())
+
+
+@pytest.fixture
+def pushing(make_device):
+    device = make_device(identity())
+    device.configure()
+    device.say(ARM, number(0))
+    push(device, 500)
+    assert device.outputs == [500]
+    return device
+
+
+def test_nothing_moves_until_it_is_armed(make_device):
+    device = make_device(identity())
+    assert device.status(ARM, number(0)).refusal == Refusal.STATE
+    push(device, 500)
+    device.configure()
+    push(device, 500)
+    assert device.outputs == [0]
+
+
+def test_the_watchdog_switches_off_on_time_and_until_it_is_armed_again(pushing):
+    pushing.now_ns = 100 * MS
+    pushing.say(READ, number(10))
+    assert pushing.outputs == [500]
+    pushing.now_ns += 1000
+    assert pushing.exchange()
+    push(pushing, 500)
+    assert pushing.status(ARM, number(0)).fault == Fault.WATCHDOG
+    assert pushing.outputs == [0]
+    pushing.configure()
+    pushing.say(ARM, number(0))
+    push(pushing, 7)
+    assert pushing.outputs == [7]
+
+
+def test_the_watchdog_keeps_time_when_the_microseconds_wrap(make_device):
+    device = make_device(identity())
+    device.now_ns = (2**32 - 50_000) * 1000
+    device.configure()
+    device.say(ARM, number(0))
+    device.now_ns += 99 * MS
+    assert device.status().state == State.ARMED
+    device.now_ns += 2 * MS
+    assert device.status().state == State.STOPPED
+
+
+@pytest.mark.parametrize(
+    ("sensors", "switch", "fault"), [([1000, -1001], None, Fault.TRAVEL), ([0, 0], 1, Fault.SWITCH)]
+)
+def test_it_keeps_its_limits_without_being_asked(pushing, sensors, switch, fault):
+    pushing.sensors, pushing.switch = sensors, switch
+    ((_, _, payload),) = Decoder().feed(pushing.exchange())
+    status = pushing.layouts.unpack_status(payload)
+    assert (status.fault, status.channel, pushing.outputs) == (fault, 1, [0])
+
+
+def test_commands_are_clipped(pushing):
+    push(pushing, -(2**31))
+    assert pushing.outputs == [-2000]
+    pushing.configure(effort=INT32_MAX)
+    assert pushing.outputs == [0]
+    pushing.say(ARM, number(0))
+    push(pushing, 2**15)
+    assert pushing.outputs == [2**15 - 1]
+
+
+def test_a_repeated_or_overtaken_command_neither_acts_nor_feeds_the_watchdog(pushing):
+    pushing.now_ns = 90 * MS
+    for sequence in (pushing.sequence, pushing.sequence - 1):
+        pushing.exchange(encode(COMMAND, sequence, pushing.layouts.command.pack(9)))
+    assert pushing.outputs == [500]
+    pushing.now_ns = 101 * MS
+    assert pushing.status().fault == Fault.WATCHDOG
+
+
+def test_only_a_simulator_goes_in_lock_step(make_device):
+    assert make_device(identity(simulator=False)).configure(lock_step=True).refusal == Refusal.VALUE
+
+
+def test_its_own_loop_runs_on_its_timer_until_the_heartbeat_stops(make_device):
+    device = make_device(identity())
+    device.configure()
+    load(device, SMALL)
+    feed(device, 0, *[(10, 100, 0)] * 15)
+    device.say(ARM, number(1000))
+    assert device.outputs == [130]
+    device.sensors, device.now_ns = [0, 4], 10 * MS - 1000
+    assert device.exchange() == b""
+    device.now_ns = 10 * MS
+    ((kind, _, record),) = Decoder().feed(device.exchange())
+    assert (kind, device.layouts.tick.unpack(record)) == (TICK, (1, 0, 0, 4, 3 * 14 + 15 + 100))
+    assert device.say(messages.RESEND, number(1))[0][2] == record
+    device.now_ns = 101 * MS
+    assert (device.status().fault, device.outputs) == (Fault.WATCHDOG, [0])
+
+
+def test_a_damaged_or_unsuitable_program_is_refused(make_device):
+    device = make_device(identity())
+    device.configure()
+    for program, routes in ((SMALL[:-1], [(0, 1)]), (SMALL, [(2, 1)]), (SMALL, [(0, 2)]), (SMALL, [(0, 1), (1, 1)])):
+        assert load(device, program, routes).refusal == Refusal.VALUE
+    assert device.status(LOAD, LOAD_HEAD.pack(len(SMALL), crc32(SMALL) ^ 1) + ROUTE.pack(0, 1)).refusal == Refusal.VALUE
+    assert device.status(UPLOAD, UPLOAD_HEAD.pack(16_412) + b"x").refusal == Refusal.VALUE
+    assert device.status(ARM, number(5)).refusal == Refusal.STATE
+
+
+def test_on_hardware_arming_zeroes_the_encoders_and_gates_the_amplifier(make_c_device):
+    board = make_c_device(identity(simulator=False))
+    board.configure()
+    board.sensors = [INT32_MAX, -70]
+    assert not board.amplifier_on
+    board.say(ARM, number(0))
+    board.sensors = [-INT32_MAX, -75]
+    assert board.layouts.sample.unpack(board.say(READ, number(0))[0][2]) == (2, -5)
+    assert board.amplifier_on
+    board.say(STOP)
+    assert not board.amplifier_on
+
+
+def test_on_hardware_a_late_tick_is_reported_and_a_missed_one_stops_the_loop(make_c_device):
+    board = make_c_device(identity(simulator=False))
+    board.configure()
+    load(board, SMALL)
+    feed(board, 0, *[(10, 0, 0)] * 5)
+    board.say(ARM, number(5))
+    board.now_ns = 14 * MS
+    assert board.layouts.tick.unpack(Decoder().feed(board.exchange())[0][2])[:2] == (1, 4000)
+    board.now_ns = 25 * MS
+    board.exchange()
+    assert (board.status().fault, board.outputs) == (Fault.OVERRUN, [0])
+
+
+def test_the_stored_conversation_of_version_1_still_holds(make_device):
+    device, lines = make_device(identity()), (SAMPLES / "protocol-v1.txt").read_text().splitlines()
+    said = []
+    for line in filter(None, (line.partition("#")[0].strip() for line in lines)):
+        if line.startswith("sensors"):
+            device.sensors = [int(word) for word in line.split()[1:]]
+        elif line.startswith(">"):
+            assert not said
+            said = list(device.exchange(bytes.fromhex(line[1:])))
+        else:
+            frame = list(bytes.fromhex(line[1:]))
+            assert said[: len(frame)] == frame
+            del said[: len(frame)]
+    assert not said and device.status().state == State.STOPPED
+
+
+counts = st.integers(-1200, 1200) | st.sampled_from([-(2**31), INT32_MAX])
+ticks = st.integers(0, 14) | st.just(2**32 - 1)
+steps = st.one_of(
+    st.tuples(st.just("say"), st.sampled_from([ARM, READ, messages.RESEND]), ticks.map(number)),
+    st.tuples(st.just("say"), st.integers(0, 12), st.binary(max_size=30)),
+    st.tuples(st.just("push"), counts),
+    st.tuples(st.just("feed"), ticks, st.lists(st.tuples(counts, counts, counts), max_size=6)),
+    st.tuples(st.just("wait"), st.sampled_from([1, 10, 35, 101, 10_001])),
+    st.tuples(st.just("move"), st.lists(counts, min_size=2, max_size=2), st.sampled_from([None] * 8 + [1])),
+    st.tuples(st.just("renumber"), st.sampled_from([-2, -1, 32_766, 32_767])),
+)
+
+
+def test_the_firmware_answers_any_conversation_as_python_does(make_c_device):
+    pair = PythonDevice(identity()), make_c_device(identity())
+
+    @settings(max_examples=150)
+    @given(st.booleans(), st.sampled_from([None, 0, 12]), st.lists(steps, min_size=4, max_size=25))
+    def check(lock_step, loop_ticks, conversation):
+        heard = []
+        for device in pair:
+            device.reset()
+            device.sensors, device.switch, device.sequence = [0, 0], None, 0
+            said = [device.configure(lock_step=lock_step), load(device, SMALL), feed(device, 0, (5, 6, 7), (8, 9, 1))]
+            said += [] if loop_ticks is None else [device.say(ARM, number(loop_ticks))]
+            heard.append(said + [(_take(device, *step), device.outputs) for step in conversation])
+        assert heard[0] == heard[1]
+
+    check()
+
+
+def _take(device, action, *details):
+    if action == "say":
+        # Python's device leaves the zeroing of the encoders to its plant.
+        device.sensors = [0, 0] if details[0] in (ARM, messages.CONFIGURE) else device.sensors
+        return device.say(*details)
+    if action == "push":
+        return push(device, *details)
+    if action == "feed":
+        return feed(device, details[0], *details[1])
+    if action == "wait":
+        device.now_ns += details[0] * MS
+    elif action == "move":
+        device.sensors, device.switch = details
+    else:
+        device.sequence += details[0]
+    return device.exchange()
+
+
+def test_uploaded_controllers_agree_with_python_on_a_million_inputs(make_c_device, ecp210):
+    """Each tick has three: a set-point, a measurement and a load, which sets the applied effort."""
+    device, inputs = make_c_device(identity(bits=32)), []
+    methods = st.sampled_from(["basic", "extended", "diophantine"])
+
+    @settings(max_examples=8)
+    @given(methods, st.floats(0.6, 0.9), st.sampled_from(["carry", "nearest"]), st.integers(0, 2**32 - 1))
+    def check(method, pole, rounding, seed):
+        integer = quantise(rtctl.design_controller(ecp210, method, pole=pole), ecp210, rounding=rounding, check=False)
+        random, limit = np.random.default_rng(seed), INT32_MAX if seed % 2 else 2**15
+        sizes = np.repeat(2 ** random.integers(1, 32, (420, 3)), 100, axis=0)
+        signals = random.integers(-sizes, sizes)
+        signals[random.random(signals.shape) < 0.002] = INT32_MAX
+        signals[random.random(signals.shape) < 0.002] = -INT32_MAX
+        signals = signals.clip(-INT32_MAX)
+        device.configure(lock_step=True, effort=limit)
+        assert load(device, integer.to_bytes()).refusal == Refusal.NONE
+        device.say(ARM, number(len(signals)))
+        records = [record for k in range(0, len(signals), 19) for record in feed(device, k, *signals[k : k + 19])]
+        stepper, expected = integer.count_stepper(), []
+        for setpoint, load_count, measured in signals.tolist():
+            drive = max(-limit, min(limit, stepper.output([setpoint], [measured])[0] + load_count))
+            stepper.update([max(-INT32_MAX, min(INT32_MAX, drive - load_count))])
+            expected.append(drive)
+        assert np.frombuffer(b"".join(record[2] for record in records), "<i4")[4::5].tolist() == expected
+        inputs.append(signals.size)
+
+    check()
+    assert sum(inputs) >= 1_000_000
