@@ -107,7 +107,7 @@ class Plan:
             backend.open()
             self._check_rig_and_experiment(signals)
             law = self.checked_law(self.controller, self.arithmetic) if self.controller else None
-            retunes = [(signals.tick_at(retune.at), self._retuned_law(retune)) for retune in self.experiment.retune]
+            retunes = self._retunes(signals)
             if options.on_device:
                 from rtctl.workflows.on_device import hand_over
 
@@ -167,6 +167,16 @@ class Plan:
             self._refuse(preflight.polarity_objection(self.rig) if isinstance(self.options.backend, str) else None)
         ticks = signals.telling_ticks()
         self.check_targets(signals.values("setpoint", ticks) - signals.values("output", ticks))
+
+    def _retunes(self, signals: Signals) -> list[tuple[int, Law]]:
+        """The tick of each, and its law. One that comes up again is designed and checked only once."""
+        laws: dict[str, Law] = {}
+        retunes = []
+        for retune in self.experiment.retune:
+            if (key := repr((retune.controller, retune.design))) not in laws:
+                laws[key] = self._retuned_law(retune)
+            retunes.append((signals.tick_at(retune.at), laws[key]))
+        return retunes
 
     def _retuned_law(self, retune: Retune) -> Law:
         if retune.controller is None:
