@@ -1,0 +1,63 @@
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import options
+from rtctl.cli.output import warn
+from rtctl.cli.run import report_result
+from rtctl.cli.status_line import complete_with_status
+from rtctl.files import unused_path
+
+Number = float | None
+
+
+def command(
+    rig: options.RigArgument,
+    controller: Annotated[
+        Path | None, typer.Argument(metavar="[C.json]", help="Holds an unstable rig. Without it, an open loop.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="SWEEP.mcap", help="The log.  [default: named by the time]")
+    ] = None,
+    amplitude: Annotated[Number, typer.Option(help="At most this.  [default: 1]")] = None,
+    start_frequency: Annotated[Number, typer.Option("--from", help="In radians per time unit.  [default: 5]")] = None,
+    end_frequency: Annotated[Number, typer.Option("--to", help="[default: 100]")] = None,
+    duration: Annotated[Number, typer.Option(help="For each input.  [default: 15]")] = None,
+    backend: options.BackendName = "loopback",
+    port: options.Port = None,
+    fast: options.Fast = False,
+    scale: options.ScaleOption = None,
+    seed: options.Seed = None,
+    yes: options.Yes = False,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Sweep the rig's input with a sine, for 'rtctl identify'."""
+    from rtctl.workflows.excite import sweep_run
+
+    sweep, run = sweep_run(
+        rig,
+        controller,
+        amplitude=amplitude,
+        start_frequency=start_frequency,
+        end_frequency=end_frequency,
+        duration=duration,
+        backend=backend,
+        port=port,
+        log=output or unused_path(Path(time.strftime("sweep-%Y%m%d-%H%M%S.mcap"))),
+        overwrite=overwrite,
+        fast=fast,
+        scale=options.parse_scale(scale),
+        seed=seed,
+        confirm=yes or options.ask,
+        keep=False,
+    )
+    unit, band = run.rig.time_unit, f"{sweep.start_frequency:g} to {sweep.end_frequency:g}"
+    warn(*sweep.notes, label="Note")
+    warn(f"±{sweep.amplitude:g} {run.rig.effort_unit}, {band} rad/{unit} in {sweep.duration:g} {unit}.", label="Sweep")
+    result = complete_with_status(run.rig.name, run)
+    if result.trip in ("travel", "speed", "limit-switch"):
+        warn(f"The rig moves more than its model says. Try --amplitude {sweep.amplitude / 2:.2g}.", label="Note")
+    report_result(result, json=json)

@@ -1,0 +1,138 @@
+"""From logs and column names to records that are fit to be fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from rtctl.errors import InputError
+from rtctl.identify.columns import Names, Selection, select_columns
+from rtctl.identify.records import Record, record_of_log, records_of
+from rtctl.logs.reader import Log
+from rtctl.logs.table import Table
+from rtctl.logs.tables import TableLike, read_tables
+from rtctl.model.rig import Rig
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the logs, as the options of `rtctl identify` say."""
+
+    inputs: Names = None
+    outputs: Names = None
+    time: str | None = None
+    sample_time: float | None = None
+    output_scale: float | Sequence[float] = 1.0
+
+
+@dataclass
+class Experiments:
+    records: list[Record]
+    inputs: list[str]
+    outputs: list[str]
+    shown: list[int]  # the outputs that were asked for; all of a rig's sensors are fitted regardless
+    table: Table
+    closed_loop: bool
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def rig(self) -> Rig | None:
+        """The rig that the records span, from its motors to its sensors, if the log is ours."""
+        return self.table.log.rig if self.table.log is not None and self.outputs[0] == "sensor1" else None
+
+
+def read_experiments(logs: Sequence[TableLike], reading: Reading, more: Sequence[str] = ()) -> Experiments:
+    """Each of `more` names another experiment in the first log, as "INPUTS=OUTPUTS"."""
+    parts = [read_experiment(log, reading) for log in logs]
+    parts += [read_other(text, logs[0], reading) for text in more]
+    first = parts[0]
+    for part in parts[1:]:
+        check_alike(first, part)
+        first.records += part.records
+        first.notes += part.notes
+        first.closed_loop |= part.closed_loop
+    return first
+
+
+def read_other(given: TableLike, first: TableLike, reading: Reading) -> Experiments:
+    """Another log with the same columns, or "INPUTS=OUTPUTS" in the first."""
+    if isinstance(given, str) and "=" in given and not Path(given).exists():
+        inputs, _, outputs = given.partition("=")
+        return read_experiment(first, replace(reading, inputs=inputs, outputs=outputs))
+    return read_experiment(given, reading)
+
+
+def check_alike(first: Experiments, other: Experiments) -> None:
+    def kind(each: Experiments) -> str:
+        unit = f" in {each.rig.sensor_unit}" if each.rig and first.rig and other.rig and each.rig.sensor_unit else ""
+        return f"{len(each.inputs)} inputs, {len(each.outputs)} outputs{unit} and time in {each.table.time_unit}"
+
+    if kind(first) != kind(other):
+        raise InputError(
+            f"{other.records[0].name} has {kind(other)}, but {first.table.source} has {kind(first)}. "
+            "Give experiments on one rig."
+        )
+
+
+def read_experiment(log: TableLike, reading: Reading) -> Experiments:
+    tables = read_tables(log, time=reading.time, sample_time=reading.sample_time)
+    selection = select_columns(tables, reading.inputs, reading.outputs)
+    table, scale = selection.table, np.atleast_1d(np.asarray(reading.output_scale, dtype=float))
+    if table.log is not None and (found := _from_our_log(table.log, selection, reading)):
+        if (scale != 1).any() or reading.sample_time:
+            raise InputError(f"{table.source} knows its units and its sample time. Leave those options out.")
+        return found
+    if len(scale) not in (1, len(selection.outputs)) or not (np.isfinite(scale) & (scale != 0)).all():
+        raise InputError(f"--output-scale takes one factor other than 0, or {len(selection.outputs)}.")
+    records, notes = records_of(selection, reading.sample_time)
+    label = f" ({', '.join(selection.inputs)})" * (len(tables) > 1)
+    records = [replace(record, name=record.name + label, outputs=record.outputs * scale) for record in records]
+    notes = [*selection.notes, *table.notes, *notes]
+    shown = list(range(len(selection.outputs)))
+    return Experiments(records, selection.inputs, selection.outputs, shown, table, bool(selection.setpoints), notes)
+
+
+def _from_our_log(log: Log, selection: Selection, reading: Reading) -> Experiments | None:
+    """None if the columns named are not the plant's own, as when the input is the set-point."""
+    rig = log.rig
+    sensors = {f"sensor{i + 1}": i for i in range(rig.n_sensors)}
+    known = sensors | {f"y{k + 1}" if rig.n_outputs > 1 else "y": i for k, i in enumerate(rig.controlled)}
+    is_motor = all(name.rstrip("0123456789") in ("u", "d", "command") for name in selection.inputs)
+    if not is_motor or not set(selection.outputs) <= set(known):
+        return None
+    closed_loop = bool(log.header.get("law") or log.header.get("own_step"))
+    if closed_loop and not any(log.signal(name).any() for name in ("r", "d", "d_output")):
+        raise InputError(
+            f"{log.source}: there is no excitation. The effort only answers noise, which would give a model of the "
+            "controller. Add a set-point or an input signal, or use 'rtctl excite'."
+        )
+    record, notes = record_of_log(log), list(log.notes)
+    if missed := int(np.sum(~record.seen)):
+        notes.append(f"{missed} missed ticks of {log.source} hold no measurement, and do not count.")
+    inputs = [f"u{i + 1} + d{i + 1}" for i in range(rig.n_inputs)] if rig.n_inputs > 1 else ["u + d"]
+    shown = [known[name] for name in selection.outputs] if reading.outputs else list(sensors.values())
+    return Experiments([record], inputs, list(sensors), shown, selection.table, closed_loop, notes)
+
+
+def with_excitation(experiments: Experiments) -> Experiments:
+    """Refuses records whose inputs cannot tell a model. A steady input from outputs at 0 counts as a step."""
+    records, source, notes = list(experiments.records), experiments.table.source, list(experiments.notes)
+    if not any((record.inputs != record.before).any() for record in records):
+        for i, record in enumerate(records):
+            if record.before.any() and (np.abs(record.outputs[0]) < 0.05 * np.ptp(record.outputs, axis=0)).all():
+                records[i] = replace(record, before=0 * record.before)
+                notes.append(f"The input of {record.name} never changes, and was taken as a step from 0 at its start.")
+    moves = np.vstack([record.inputs - record.before for record in records])
+    for name, column in zip(experiments.inputs, moves.T, strict=True):
+        if not column[:-1].any():
+            raise InputError(
+                f"{source}: there is no excitation: the input, {name}, never changes. Log a step with a few rows "
+                "before it, or a sweep from 'rtctl excite', or choose another --input."
+            )
+    if np.linalg.svd(moves / np.linalg.norm(moves, axis=0), compute_uv=False)[-1] < 1e-3:
+        raise InputError(f"{source}: the inputs move together, so their effects cannot be parted. Excite each alone.")
+    for i, name in enumerate(experiments.outputs):
+        if not any(np.ptp(record.outputs[record.seen, i]) for record in records):
+            raise InputError(f"{source}: the output {name} never changes. Check the sensor, or excite the rig harder.")
+    return replace(experiments, records=records, notes=notes)

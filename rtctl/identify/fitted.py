@@ -1,0 +1,45 @@
+"""What a fit of either kind hands on, and how sure it is."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtctl.identify.records import Record
+from rtctl.model.arrays import Array, ComplexArray
+
+Progress = Callable[[float], None]
+LEAST_WIDTH, MOST_WIDTH = 0.02, 0.5
+_STANDARD_ERRORS = 3.2  # Student's t for 95 %, with four folds
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    plant: dict[str, Any]  # the rig file's [plant]; its delay counts the I/O delay in
+    poles: ComplexArray
+    uncertainty: dict[str, float]
+    simulate: Callable[[Record], Array]
+    held_out: list[Array]  # for each record, every row as simulated by a model that was fitted without it
+
+
+def half_width(value: float, without_each_fold: ArrayLike, least: float = LEAST_WIDTH) -> float:
+    """The jackknife's interval, as a share of the value. It needs no assumption that the errors are white."""
+    others = np.asarray(without_each_fold, dtype=float)
+    with np.errstate(all="ignore"):
+        width = _STANDARD_ERRORS * np.sqrt((len(others) - 1) * others.var()) / abs(value)
+    return float(f"{min(MOST_WIDTH, max(least, LEAST_WIDTH, float(np.nan_to_num(width, nan=MOST_WIDTH)))):.2g}")
+
+
+def patched(record: Record, without_each_fold: Sequence[Array]) -> Array:
+    return np.array(without_each_fold)[record.fold_of_rows(), np.arange(len(record))]
+
+
+def rounded(values: ArrayLike, digits: int = 6) -> Any:
+    """For a file that people read."""
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(values).tolist()
+
+
+def part_of(progress: Progress, start: float, end: float) -> Progress:
+    return lambda share: progress(start + share * (end - start))

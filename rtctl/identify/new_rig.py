@@ -1,0 +1,61 @@
+"""The rig that a fit describes."""
+
+from typing import Any
+
+import numpy as np
+
+from rtctl.identify.experiments import Experiments
+from rtctl.identify.fitted import Fitted, rounded
+from rtctl.model.chain import UNITS_PER_METRE
+from rtctl.model.rig import Rig
+
+# The rest of [simulation] says how the truth differs from the old model, which the new one has taken in.
+_KEPT_OF_SIMULATION = ("noise", "limit_switch")
+
+
+def with_fitted_plant(base: Rig, fitted: Fitted, name: str) -> Rig:
+    """Keeps the converters, limits, wiring and units."""
+    data = base.to_dict()
+    kept = (*_KEPT_OF_SIMULATION, "end_stop") if "masses" in fitted.plant else _KEPT_OF_SIMULATION
+    simulation = {key: value for key, value in data.pop("simulation", {}).items() if key in kept}
+    delays = np.array(fitted.plant["delay"])
+    is_enough = delays.min() > base.io_delay - 0.1 * base.sample_time
+    io_delay = base.io_delay if is_enough else float(delays.min())
+    own_delays = np.where(delays - io_delay > 0.002 * base.sample_time, delays - io_delay, 0.0)
+    plant = fitted.plant | {"delay": rounded(own_delays), "controlled": [i + 1 for i in base.controlled]}
+    uncertainty = dict(fitted.uncertainty)
+    if "delay" in uncertainty:  # only the plant's own share is scaled
+        width = uncertainty.pop("delay") * delays.max()
+        uncertainty |= {"delay": rounded(min(1.0, width / own_delays.max()), 2)} if own_delays.any() else {}
+    data |= {"name": name, "io_delay": io_delay, "plant": plant, "uncertainty": uncertainty}
+    if base.sensor_unit:
+        data["sensor"] = data.get("sensor", {}) | {"unit": base.sensor_unit}
+    return Rig(data | ({"simulation": simulation} if simulation else {}), name)
+
+
+def from_scratch(experiments: Experiments, fitted: Fitted, name: str, *, is_scaled: bool) -> Rig:
+    """With only what another tool's log can tell. Limits are never guessed, since hardware would trust them."""
+    table, plant = experiments.table, dict(fitted.plant)
+    data: dict[str, Any] = {"name": name, "sample_time": rounded(experiments.records[0].period)}
+    if table.time_unit != "samples":
+        data["time_unit"] = table.time_unit
+    if len(experiments.inputs) == 1 < len(experiments.outputs):
+        plant["controlled"] = [_followed_output(experiments, len(experiments.outputs) if "masses" in plant else 1)]
+    sensor_unit = "" if is_scaled else shared_unit(experiments, experiments.outputs)
+    if "masses" in plant and sensor_unit.lower() not in UNITS_PER_METRE:
+        sensor_unit = "m"
+    data |= {"plant": plant, "actuator": {"unit": shared_unit(experiments, experiments.inputs)}}
+    data |= {"sensor": {"unit": sensor_unit}} if sensor_unit else {}
+    return Rig(data | {"uncertainty": fitted.uncertainty}, name)
+
+
+def shared_unit(experiments: Experiments, names: list[str]) -> str:
+    units = {experiments.table.units.get(name, "") for name in names}
+    return "".join(filter(str.isprintable, units.pop()))[:40] if len(units) == 1 else ""
+
+
+def _followed_output(experiments: Experiments, otherwise: int) -> int:
+    record = experiments.records[0]
+    if record.setpoints is None:
+        return otherwise
+    return int(np.linalg.norm(record.outputs - record.setpoints[:, :1], axis=0).argmin()) + 1

@@ -1,0 +1,80 @@
+"""Whether a richer model has earned its parameters."""
+
+import functools
+import math
+
+import numpy as np
+
+from rtctl.identify.transfer_fit import Solution
+
+NEGLIGIBLE_ERROR = 5e-4  # of an output's size
+_NONLINEAR_ERROR = 0.015  # what no linear model of a real rig should be asked to explain
+_LEAST_GAIN = 0.01  # the share of the error that a parameter must remove, however many the rows
+_CROWDED = 1.3  # a ratio of frequencies
+_ARTEFACT_PRICE = math.log(2.5)
+
+
+def merit(solution: Solution, floor: float = NEGLIGIBLE_ERROR) -> float:
+    """The logarithm of the error, with the price of its artefacts. Less is better."""
+    sizes = np.linalg.norm(solution.errors, axis=0) + floor
+    return float(np.mean(np.log(sizes))) + _ARTEFACT_PRICE * artefacts(solution)
+
+
+def pays(simple: Solution, rich: Solution) -> bool:
+    """Schwarz's criterion, with the rows counted as the independent values that their errors amount to."""
+    outputs, independent = rich.errors.shape[1], max(min(_independent_values(simple), _independent_values(rich)), 8.0)
+    price, floor = max(_LEAST_GAIN, math.log(independent) / (2 * independent)), NEGLIGIBLE_ERROR
+    if rich.shape.order > simple.shape.order and _errs_in_a_pattern(rich):
+        price, floor = max(price, 4 * _LEAST_GAIN), _NONLINEAR_ERROR
+    return merit(simple, floor) - merit(rich, floor) > price / math.sqrt(outputs) * (_size(rich) - _size(simple))
+
+
+def has_a_mode_for_each_output(solution: Solution, one_mode_less: Solution, rival: Solution) -> bool:
+    """Masses on springs with a sensor each have as many modes. The last may add too little to pay, and yet be real."""
+    (rows, outputs), poles = solution.errors.shape, solution.shape.poles
+    is_seen = solution.cost < (0.995 - 20 / rows) * one_mode_less.cost
+    swings = np.sum(poles.imag > np.abs(poles.real)) == outputs
+    if rival.shape.order > solution.shape.order and _errs_in_a_pattern(rival):
+        is_beaten = merit(solution, _NONLINEAR_ERROR) > merit(rival, _NONLINEAR_ERROR) + _ARTEFACT_PRICE
+    elif rival.shape.order > solution.shape.order:
+        is_beaten = pays(solution, rival)
+    else:
+        is_beaten = merit(solution) > merit(rival) + math.log(1.5)
+    return bool(is_seen and swings and not artefacts(solution) and not is_beaten)
+
+
+def _errs_in_a_pattern(solution: Solution) -> bool:
+    """That shows a rig that is not linear. More poles would chase the pattern without end."""
+    rows, outputs = solution.errors.shape
+    return solution.cost > outputs * (4 * NEGLIGIBLE_ERROR) ** 2 and _independent_values(solution) < rows / 3
+
+
+@functools.lru_cache(4)
+def artefacts(solution: Solution) -> int:
+    """Features by which a linear model mimics what is not linear. They fit one log, and mislead a design.
+
+    Dry friction makes a swing die out evenly, which two crowded modes can imitate. Drift is imitated by a pole that
+    a zero all but cancels.
+    """
+    poles = solution.shape.poles
+    modes = np.sort(np.abs(poles[poles.imag > 0.3 * np.abs(poles.real)]))
+    zeros = [np.roots(num) for row in solution.nums for num in row if np.isfinite(num).all()]
+    cancelled = 0
+    for pole in poles[poles.imag >= 0]:
+        reach = max(0.5 * abs(pole.real), 2 / solution.duration)
+        cancelled += all(np.any(np.abs(roots - pole) < reach) for roots in zeros)
+    return int(np.sum(modes[1:] < _CROWDED * modes[:-1])) + cancelled
+
+
+def _size(solution: Solution) -> float:
+    shape = solution.shape
+    return float(shape.order + shape.terms.sum() + solution.n_nuisances + len(shape.delays) * shape.free_delays)
+
+
+@functools.lru_cache(4)
+def _independent_values(solution: Solution) -> float:
+    rows = len(solution.errors)
+    length = 2 ** math.ceil(math.log2(1.1 * rows + 1))
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(solution.errors, length, axis=0)) ** 2, axis=0)[: rows // 10 + 1]
+    memory = 2 * np.sum((correlation / np.maximum(correlation[0], 1e-300)) ** 2, axis=0) - 1
+    return rows / max(float(memory.mean()), 1.0)

@@ -1,0 +1,152 @@
+"""A log cut into records: stretches of evenly spaced samples with every input known."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtctl.errors import InputError
+from rtctl.identify.columns import Selection
+from rtctl.logs.reader import Log
+from rtctl.model.arrays import Array
+
+MIN_ROWS = 20
+MAX_RECORDS = 200
+FOLDS = 4
+_BLOCKS_PER_FOLD = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Row k of `outputs` was sampled before row k of `inputs` acted. Only the rows in `seen` count in a fit."""
+
+    name: str
+    period: float
+    inputs: Array
+    outputs: Array
+    seen: Array
+    before: Array  # the inputs before the first row, as far as the log tells
+    setpoints: Array | None = None
+    start_time: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def times(self) -> Array:
+        return self.start_time + self.period * np.arange(len(self))
+
+    def fold_of_rows(self) -> Array:
+        """Blocks are dealt out in turn, so that every fold has some of each part of a sweep or a step."""
+        return np.arange(len(self)) * (FOLDS * _BLOCKS_PER_FOLD) // len(self) % FOLDS
+
+    def without(self, fold: int) -> "Record":
+        return replace(self, seen=self.seen & (self.fold_of_rows() != fold))
+
+
+def record_of_log(log: Log) -> Record:
+    """From what the motor got to every raw sensor. A missed tick holds a prediction, which is no measurement."""
+    inputs, sensors = log.signal("u") + log.signal("d"), log.signal("sensor")
+    seen = (log["missed"] == 0) & np.isfinite(sensors).all(axis=1)
+    if seen.sum() < MIN_ROWS:
+        raise InputError(f"{log.source}: {seen.sum()} measured ticks are too few. At least {MIN_ROWS} are needed.")
+    outputs, at_rest = _filled(sensors, seen), np.zeros(log.rig.n_inputs)
+    return Record(log.source, log.rig.sample_time, np.nan_to_num(inputs), outputs, seen, at_rest, log.signal("r"))
+
+
+def records_of(selection: Selection, sample_time: float | None = None) -> tuple[list[Record], list[str]]:
+    """Each gap, restart or missing input starts a new record. `sample_time` resamples a log that has none."""
+    table, notes = selection.table, []
+    inputs, outputs = (np.column_stack([table[n] for n in names]) for names in (selection.inputs, selection.outputs))
+    setpoints = np.column_stack([table[name] for name in selection.setpoints] or [np.zeros(len(table))])
+    period = table.sample_time or sample_time or (1.0 if table.time_unit == "samples" else None)
+    if period is None:
+        raise InputError(f"{table.source}: its sampling is irregular. Give --sample-time to interpolate it evenly.")
+    usable = np.isfinite(np.hstack([inputs, setpoints])).all(axis=1)
+    edges = sorted({0, len(table), *table.breaks, *(np.flatnonzero(np.diff(usable)) + 1).tolist()})
+    records = []
+    for first, end in itertools.pairwise(edges):
+        seen = np.isfinite(outputs[first:end]).all(axis=1)
+        if not usable[first] or seen.sum() < MIN_ROWS:
+            continue
+        time, rows = table.time[first:end], slice(first, end)
+        held, measured = np.hstack([inputs[rows], setpoints[rows]]), _filled(outputs[rows], seen)
+        repeats = np.append(np.diff(time) == 0, False)
+        if table.sample_time is None and table.time_unit != "samples":
+            held, measured, seen = _resampled(time, held, measured, seen, period)
+            notes.append(f"{table.source} was interpolated to a sample time of {period:g} s.")
+        elif repeats.sum() < 5:  # a row written twice, as before and after a step; more are a coarse clock's doing
+            held, measured, seen = held[~repeats], measured[~repeats], seen[~repeats]
+        driven, wanted = np.hsplit(held, [inputs.shape[1]])
+        name = table.source if len(edges) == 2 else f"{table.source} from row {first + 1}"
+        aims = wanted if selection.setpoints else None
+        records.append(Record(name, period, driven, measured, seen, inputs[first], aims, float(time[0])))
+    if not records:
+        raise InputError(
+            f"{table.source}: it has no {MIN_ROWS} rows in a row with every input and output. {' '.join(table.notes)}"
+        )
+    records = [r for r in records if r in sorted(records, key=len)[-MAX_RECORDS:]] if records[MAX_RECORDS:] else records
+    if len(edges) > 2:
+        used = sum(map(len, records))
+        notes.append(f"{table.source} is not continuous. Stretches used: {len(records)}, with {used} rows.")
+    return records, list(dict.fromkeys(notes))
+
+
+def resampled(record: Record, period: float) -> Record:
+    held = record.inputs if record.setpoints is None else np.hstack([record.inputs, record.setpoints])
+    held, outputs, seen = _resampled(record.times, held, record.outputs, record.seen, period)
+    inputs, setpoints = np.hsplit(held, [record.inputs.shape[1]])
+    aims = None if record.setpoints is None else setpoints
+    return replace(record, period=period, inputs=inputs, outputs=outputs, seen=seen, setpoints=aims)
+
+
+def _resampled(time: Array, held: Array, measured: Array, seen: Array, period: float) -> tuple[Array, Array, Array]:
+    """Held signals keep their mean over each new tick; measured ones are interpolated."""
+    count = int((time[-1] - time[0]) / period + 1e-9)
+    if not MIN_ROWS <= count <= 20_000_000:
+        raise InputError(f"At a sample time of {period:g} the log would have {count} rows. Check the sample time.")
+    grid = time[0] + period * np.arange(count + 1)
+    areas = np.vstack([0 * held[0], np.cumsum((held[:-1] - held[0]) * np.diff(time)[:, None], axis=0)])
+    means = held[0] + np.column_stack([np.diff(np.interp(grid, time, area)) / period for area in areas.T])
+    values = np.column_stack([np.interp(grid[:-1], time, column) for column in measured.T])
+    return means, values, np.interp(grid[:-1], time, seen) > 0.5
+
+
+def _filled(values: Array, seen: Array) -> Array:
+    """Filters need a number in every row, though the fit does not count these."""
+    rows = np.arange(len(values))
+    return values if seen.all() else np.column_stack([np.interp(rows, rows[seen], v[seen]) for v in values.T])
+
+
+def abridged(records: Sequence[Record], rows: int) -> list[Record]:
+    """About `rows` rows to search on: oversampled records are thinned, and then cut short."""
+    if sum(map(len, records)) <= rows:
+        return list(records)
+    shorter = []
+    for record in sorted(records, key=len)[-8:]:
+        share = rows // min(len(records), 8)
+        power = np.abs(np.fft.rfft(record.outputs - record.outputs.mean(axis=0), axis=0)) ** 2
+        power = np.cumsum(np.maximum(power - 8 * np.median(power, axis=0), 0), axis=0)  # above the noise
+        highest = int((power < 0.9995 * power[-1]).sum(axis=0).max()) + 1
+        factor = min(-(-len(record) // share), len(record) // (12 * highest))
+        thin = resampled(record, factor * record.period) if factor > 1 else record
+        # A long wait before the first move tells nothing.
+        moves = np.abs(thin.inputs - thin.before) > 0.1 * np.ptp(thin.inputs, axis=0)
+        first = max(0, min(int(moves.any(axis=1).argmax()) - share // 20, len(thin) - share))
+        kept = {name: getattr(thin, name)[first : first + share] for name in ("inputs", "outputs", "seen")}
+        shorter.append(replace(thin, **kept, setpoints=None))
+    return shorter
+
+
+def spread_of(records: Sequence[Record]) -> Array:
+    """The rms of each output about its mean in each record."""
+    parts = [record.outputs[record.seen] - record.outputs[record.seen].mean(axis=0) for record in records]
+    return np.asarray(np.sqrt(np.mean(np.vstack(parts) ** 2, axis=0)))
+
+
+def fit_percent(records: Sequence[Record], simulated: Sequence[Array]) -> list[float]:
+    """100·(1 − ‖y − ŷ‖/‖y − mean y‖) for each output."""
+    errors = np.vstack([(r.outputs - values)[r.seen] for r, values in zip(records, simulated, strict=True)])
+    with np.errstate(all="ignore"):
+        return [float(value) for value in 100 * (1 - np.sqrt(np.mean(errors**2, axis=0)) / spread_of(records))]

@@ -1,0 +1,94 @@
+"""A transfer function with delay from records, with its cross-validation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtctl.identify.fitted import Fitted, Progress, half_width, part_of, patched, rounded
+from rtctl.identify.records import FOLDS, Record, fit_percent
+from rtctl.identify.transfer_fit import Solution, TransferProblem
+from rtctl.identify.transfer_search import search
+from rtctl.model.arrays import Array
+
+_MAX_UNCERTAIN_POLES = 3
+_MAX_ROWS_REFITTED = 50_000
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Outputs that share a denominator."""
+
+    outputs: list[int]
+    problem: TransferProblem
+    solution: Solution
+    folds: list[Solution]
+
+    def simulate(self, record: Record, fold: int | None = None) -> Array:
+        own = replace(record, outputs=record.outputs[:, self.outputs])
+        if fold is None:
+            return self.problem.simulate(self.solution, own)
+        return self.problem.simulate(self.folds[fold], own.without(fold))
+
+
+def fit_transfer(
+    records: Sequence[Record], order: int | None, *, closed_loop: bool, may_be_direct: bool, progress: Progress
+) -> Fitted:
+    """With one input, all outputs share the poles and the delay. With several, each output has its own."""
+    n_inputs, every = records[0].inputs.shape[1], list(range(records[0].outputs.shape[1]))
+    members, groups = [every] if n_inputs == 1 else [[i] for i in every], []
+    for k, outputs in enumerate(members):
+        own = [replace(record, outputs=record.outputs[:, outputs]) for record in records]
+        told = part_of(progress, k / len(members), (k + 0.9) / len(members))
+        problem, solution = search(own, order, closed_loop=closed_loop, may_be_direct=may_be_direct, progress=told)
+        groups.append(_Group(outputs, problem, solution, [_refitted(problem, solution, i) for i in range(FOLDS)]))
+
+    def simulate(record: Record, fold: int | None = None) -> Array:
+        return np.hstack([group.simulate(record, fold) for group in groups])
+
+    rows = [(group.solution, nums) for group in groups for nums in group.solution.nums]
+    plant = {
+        "num": [[rounded(np.trim_zeros(num, "f") if num.any() else [0.0], 10) for num in nums] for _, nums in rows],
+        "den": [[rounded(solution.shape.den, 10)] * n_inputs for solution, _ in rows],
+        "delay": [rounded(solution.shape.delays) for solution, _ in rows],
+    }
+    if n_inputs == 1:
+        plant["den"], plant["delay"] = plant["den"][0][0], plant["delay"][0][0]
+    if n_inputs == len(every) == 1:
+        plant["num"] = plant["num"][0][0]
+    misfit = 1 - max(fit_percent(records, [simulate(record) for record in records])) / 100
+    held_out = [patched(record, [simulate(record, fold) for fold in range(FOLDS)]) for record in records]
+    poles = np.concatenate([group.solution.shape.poles for group in groups])
+    return Fitted(plant, poles, _uncertainty(groups, misfit, n_inputs == len(every) == 1), simulate, held_out)
+
+
+def _refitted(problem: TransferProblem, solution: Solution, fold: int) -> Solution:
+    rest = [record.without(fold) for record in problem.records]
+    smaller = TransferProblem(rest, may_be_unstable=problem.may_be_unstable, taps=problem.taps)
+    return smaller.refine(solution.shape, 5 if sum(map(len, rest)) < _MAX_ROWS_REFITTED else 2, 1e-4)
+
+
+def _uncertainty(groups: Sequence[_Group], misfit: float, is_single_loop: bool) -> dict[str, float]:
+    """The gain is at least as uncertain as the share of the output that the model leaves unexplained."""
+    widths: dict[str, float] = {}
+
+    def widen(name: str, values: Sequence[float], least: float = 0.0) -> None:
+        widths[name] = max(widths.get(name, 0.0), half_width(values[0], values[1:], least))
+
+    for group in groups:
+        solutions, poles = [group.solution, *group.folds], group.solution.shape.poles
+        slowest = 1j * max(0.3 * float(np.abs(poles).min()), 3 / group.problem.duration)
+        gains = [np.polyval(s.nums.T, slowest) / np.polyval(s.shape.den, slowest) for s in solutions]
+        widen("gain", [float(np.linalg.norm(gain)) for gain in gains], misfit)
+        distinct = sorted((pole for pole in poles if pole != 0 and pole.imag >= 0), key=abs)
+        for i, pole in enumerate(distinct[: _MAX_UNCERTAIN_POLES * is_single_loop]):
+            widen(f"pole{i + 1}", [abs(_nearest(s, pole)) for s in solutions])
+        if distinct and not is_single_loop:  # where a rig file can only scale all poles alike
+            widen("time_constant", [float(np.mean([abs(_nearest(s, p) / p) for p in distinct[:2]])) for s in solutions])
+        if group.solution.shape.delays.any():
+            widen("delay", [float(s.shape.delays.max()) for s in solutions])
+    return widths
+
+
+def _nearest(solution: Solution, pole: complex) -> complex:
+    return complex(solution.shape.poles[np.abs(solution.shape.poles - pole).argmin()])

@@ -1,0 +1,200 @@
+"""Choosing a transfer function's order, zeros and delay, and starting its fit where it will not get stuck."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtctl.identify import filtering
+from rtctl.identify.parsimony import NEGLIGIBLE_ERROR, has_a_mode_for_each_output, merit, pays
+from rtctl.identify.records import Record, abridged
+from rtctl.identify.transfer_fit import Shape, Solution, Start, TransferProblem
+from rtctl.model.arrays import Array, ComplexArray
+
+MAX_ORDER = 16
+MAX_CHOSEN_ORDER = 8
+_SEARCH_ROWS = 12_000
+_NOISE_ORDER = 10
+
+
+def search(
+    records: Sequence[Record],
+    order: int | None,
+    *,
+    closed_loop: bool,
+    may_be_direct: bool,
+    progress: Callable[[float], None],
+) -> tuple[TransferProblem, Solution]:
+    """Climbs through the orders, each starting from those below it. Unless given, the order is the last that paid."""
+    few = abridged(records, _SEARCH_ROWS)
+    # In a closed loop the input carries the disturbances, and only a noise model keeps them out of the plant's.
+    taps = _noise_taps([r.outputs for r in few], [r.inputs for r in few]) if closed_loop else None
+    problem = TransferProblem(few, may_be_unstable=closed_loop, taps=taps)
+    highest = order or max(1, min(MAX_CHOSEN_ORDER, sum(map(len, few)) // (10 + 10 * problem.n_inputs)))
+    # One line of models has every zero. The other has none, which leaves it no way to overfit.
+    full: list[Solution] = []
+    bare: list[Solution] = []
+    best = None
+    for n in range(1, highest + 1):
+        full.append(_fit_order(problem, n, n, full, bare))
+        bare.append(_fit_order(problem, n, 1, bare, full))
+        if order is None or n == order:
+            rich = _with_direct_path(problem, full[-1]) if may_be_direct and not closed_loop else full[-1]
+            for each in (bare[-1], rich):
+                if best is None or pays(best, each) or _is_near(best, each):
+                    lean = _pruned(problem, each)
+                    best = lean if best is None or pays(best, lean) else best
+            assert best
+            if order is None and n >= max(4, best.shape.order + 2, 2 * problem.n_outputs):
+                break
+        progress((n / highest) ** 2)
+    assert best
+    if order is None and 2 < (n := 2 * problem.n_outputs) <= len(full) and best.shape.order != n:
+        modal, fewer = (min(full[k - 1], bare[k - 1], key=merit) for k in (n, n - 2))
+        best = _pruned(problem, modal) if has_a_mode_for_each_output(modal, fewer, best) else best
+    for _ in range(3 * closed_loop):
+        taps = _noise_taps([r.outputs - problem.simulate(best, r) for r in few], None)
+        problem = TransferProblem(few, may_be_unstable=True, taps=taps)
+        best = problem.refine(best.shape)
+    if few[0] is not records[0] and closed_loop:
+        taps = _noise_taps([r.outputs - problem.simulate(best, r) for r in records], None)
+    problem = TransferProblem(records, may_be_unstable=closed_loop, taps=taps)
+    return problem, _with_integrators(problem, problem.refine(best.shape, 12, 1e-6))
+
+
+def _noise_taps(noises: Sequence[Array], causes: Sequence[Array] | None) -> Array:
+    order = min(_NOISE_ORDER * (2 if causes else 1), min(map(len, noises)) // 10)
+    return filtering.whitening_taps(noises, causes, order)
+
+
+def _starts(problem: TransferProblem) -> list[Start]:
+    """How the records may have begun, the safest guess first."""
+    rest: list[Start] = ["as logged", "from zero"] if any(r.before.any() for r in problem.records) else ["as logged"]
+    # A free initial state would explain away a step that comes at once.
+    late = np.max([np.ptp(r.inputs[len(r) // 10 :], axis=0) for r in problem.records], axis=0)
+    whole = np.max([np.ptp(np.vstack([r.before, r.inputs]), axis=0) for r in problem.records], axis=0)
+    return ["moving", *rest] if (late > 0.2 * whole).all() else rest[:1]
+
+
+def _is_near(best: Solution, rich: Solution) -> bool:
+    """Whether pruning might yet make it pay."""
+    return rich.cost < 0.9 * best.cost
+
+
+def _fit_order(
+    problem: TransferProblem, n: int, terms: int, lower: Sequence[Solution], other_line: Sequence[Solution]
+) -> Solution:
+    delays = lower[-1].shape.delays if lower else np.zeros(problem.n_inputs)
+    counts = np.full((problem.n_outputs, problem.n_inputs), terms)
+    plain = Shape(np.zeros(0, dtype=complex), delays, counts, _starts(problem)[0])
+
+    def best_of(base: ComplexArray, additions: Iterable[ArrayLike]) -> Solution:
+        return min((problem.solve(replace(plain, poles=np.append(base, more))) for more in additions), key=merit)
+
+    rates = np.geomspace(1 / problem.duration, 2 / problem.period, 8)
+    guesses = [best_of(lower[-1].shape.poles if lower else plain.poles, -rates)]
+    if n > 1:
+        below = min(lower[max(0, n - 3)], other_line[max(0, n - 3)], key=merit)
+        pairs = [rate * np.array([-0.05 + 1j, -0.05 - 1j]) for rate in _peaks(problem, below)]
+        guesses.append(best_of(below.shape.poles if n > 2 else plain.poles, pairs))
+    if n <= 3 or delays.max() > 2 * problem.period:
+        guesses = [_with_best_delays(problem, guess) for guess in guesses]
+    shape = min(guesses, key=_cost).shape
+    if len(other_line) == n:
+        guesses.append(problem.solve(replace(other_line[-1].shape, terms=counts, start=plain.start)))
+    else:
+        guesses.append(_iterated(problem, shape))
+        if shape.delays.max() > problem.period:
+            guesses.append(_iterated(problem, replace(shape, delays=0 * delays)))
+    hopeful = {min(guesses, key=_cost), *sorted(guesses, key=merit)[:2]}
+    best = min((problem.refine(each.shape, 5, 1e-2) for each in guesses if each in hopeful), key=merit)
+    return min(best, problem.refine(best.shape, 15, 1e-3), key=merit)
+
+
+def _with_direct_path(problem: TransferProblem, solution: Solution) -> Solution:
+    """An accelerometer, for one, answers the input in the very same sample."""
+    shape = solution.shape
+    direct = problem.solve(replace(shape, terms=shape.terms + 1, delays=0 * shape.delays, free_delays=False))
+    return problem.refine(direct.shape, 15, 1e-3) if direct.cost < 0.8 * solution.cost else solution
+
+
+def _cost(solution: Solution) -> float:
+    return solution.cost
+
+
+def _peaks(problem: TransferProblem, solution: Solution) -> list[float]:
+    """Where another mode may be: the frequency of the largest error in each of some bands."""
+    rows = min(len(solution.errors), len(problem.records[0]))
+    power = (np.abs(np.fft.rfft(solution.errors[:rows], axis=0)) ** 2).sum(axis=1)
+    edges = np.unique(np.geomspace(1, len(power) - 1, 16).astype(int))
+    peaks = [low + int(band.argmax()) for low, band in zip(edges, np.split(power, edges)[1:], strict=True)]
+    return [2 * math.pi * peak / (rows * problem.records[0].period) for peak in peaks]
+
+
+def _with_best_delays(problem: TransferProblem, solution: Solution) -> Solution:
+    ticks = np.unique(np.geomspace(1, problem.longest_delay / problem.period + 1, 20).astype(int) - 1)
+    for j in range(problem.n_inputs):
+        shape, is_this = solution.shape, np.arange(problem.n_inputs) == j
+        trials = (replace(shape, delays=np.where(is_this, tick * problem.period, shape.delays)) for tick in ticks)
+        solution = min([solution, *map(problem.solve, trials)], key=_cost)
+    return solution
+
+
+def _iterated(problem: TransferProblem, shape: Shape) -> Solution:
+    """Steiglitz and McBride's iteration, which can move every pole far at once."""
+    n, period, solutions = shape.order, problem.period, []
+    entry, width = np.eye(n)[0], problem.n_inputs * (n + 1)
+    for _ in range(5):
+        stable = replace(shape, poles=-np.abs(shape.poles.real) + 1j * shape.poles.imag, start="moving")
+        transition = filtering.transition_and_integral(problem.companion(stable)[0], period)[0]
+        gram = np.zeros((n + 1, n + 1))
+        for record in (record for record in problem.records if abs(record.period / period - 1) < 0.01):
+            regressors, outputs, free = np.split(problem.signals(stable, record), [width, width + problem.n_outputs])
+            strictly_proper = np.delete(regressors, slice(None, None, n + 1), axis=0)
+            known = problem.counted(record, np.vstack([strictly_proper, free]))
+            for y in outputs / problem.sizes[:, None]:
+                own = problem.counted(record, np.vstack([filtering.driven_states(transition, entry, y).T, y]))
+                cross = known @ own.T
+                gram += own @ own.T - cross.T @ filtering.solve_normal(known @ known.T, cross)
+        feedback = filtering.solve_normal(gram[:n, :n], gram[:n, n:])[:, 0]
+        roots = np.linalg.eigvals(transition + np.outer(entry, feedback)).astype(complex)
+        poles = np.log(np.where(roots.imag == 0, np.maximum(roots.real, 0.01), roots)) / period
+        growth = np.minimum(poles.real, 0.5 / period) if problem.may_be_unstable else -np.abs(poles.real)
+        shape = replace(shape, poles=growth + 1j * poles.imag)
+        solutions.append(problem.solve(shape))
+    return min(solutions, key=_cost)
+
+
+def _pruned(problem: TransferProblem, solution: Solution) -> Solution:
+    """Drops what does not pay. A design inverts the zeros, so one that only fits noise would do harm."""
+    rich = solution
+    rests = [replace(solution.shape, start=start) for start in _starts(problem)[1:]]
+    if rests:
+        at_rest = problem.refine(min(map(problem.solve, rests), key=_cost).shape, 4, 1e-3)
+        solution = solution if pays(at_rest, solution) else at_rest
+    for place in np.ndindex(solution.shape.terms.shape):
+        # Halving finds the fewest terms that will do.
+        too_few, rich = 0, solution
+        while (enough := int(solution.shape.terms[place])) - too_few > 1:
+            terms = solution.shape.terms.copy()
+            terms[place] = (enough + too_few) // 2 if too_few or enough > 3 else enough - 1
+            lean = problem.solve(replace(solution.shape, terms=terms))
+            if pays(lean, solution):
+                lean = problem.refine(lean.shape, 4, 1e-2)
+            if pays(lean, solution) or pays(lean, rich):
+                too_few = terms[place]
+            else:
+                solution = lean
+    prompt = problem.refine(replace(solution.shape, delays=0 * solution.shape.delays, free_delays=False), 4, 1e-3)
+    return problem.refine(solution.shape, 6, 1e-3) if pays(prompt, solution) else prompt
+
+
+def _with_integrators(problem: TransferProblem, solution: Solution) -> Solution:
+    """A pole far slower than the log is long cannot be told from 0, and designs treat the two very differently."""
+    poles = solution.shape.poles
+    if not (slow := np.abs(poles) * problem.duration < 0.3).any():
+        return solution
+    rounded = problem.solve(replace(solution.shape, poles=np.where(slow, 0, poles)))
+    return rounded if rounded.cost < 1.2 * solution.cost + NEGLIGIBLE_ERROR**2 else solution

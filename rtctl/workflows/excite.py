@@ -1,0 +1,137 @@
+"""The sine sweep that feeds identification, sized to stay within the rig's limits."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rtctl.analysis.closed_loop import check_match, close_loop
+from rtctl.controller.file import ControllerLike, load_controller
+from rtctl.controller.form import Controller
+from rtctl.errors import InputError, RefusedError
+from rtctl.model.kernel import simulate
+from rtctl.model.rig import Rig, RigLike, load_rig
+from rtctl.model.uncertainty import covering_scales
+from rtctl.runtime.experiment import build_experiment
+from rtctl.runtime.signals import Signals
+from rtctl.workflows.bench import Run
+from rtctl.workflows.results import RunResult
+
+PAPER_BAND = (5.0, 100.0)  # rad/s
+PAPER_DURATION_S = 15.0
+USABLE_SHARE = 0.7  # of each limit; a rig is swept because its model is in doubt
+MAX_SWEEP_TICKS = 2_000_000
+_REST_SHARE = 0.1  # of a sweep, left after it for the rig to settle
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Frequencies rise linearly, in radians per unit of the rig's time. Each input is swept in turn."""
+
+    amplitude: float
+    start_frequency: float
+    end_frequency: float
+    duration: float
+    notes: tuple[str, ...] = ()
+
+    def experiment(self, rig: Rig) -> dict[str, Any]:
+        turn = self.duration * (1 + _REST_SHARE * (rig.n_inputs > 1))
+        wave = {"amplitude": self.amplitude, "frequency": self.start_frequency, "end_frequency": self.end_frequency}
+        spans = [{"channel": i + 1, "start": i * turn, "stop": i * turn + self.duration} for i in range(rig.n_inputs)]
+        return {
+            "duration": turn * rig.n_inputs,
+            "signal": [{"on": "input", "shape": "sweep"} | wave | s for s in spans],
+        }
+
+
+def plan_sweep(
+    rig: Rig,
+    controller: Controller | None = None,
+    *,
+    amplitude: float | None = None,
+    start_frequency: float | None = None,
+    end_frequency: float | None = None,
+    duration: float | None = None,
+) -> Sweep:
+    """The paper's sweep where it suits the rig. Any amplitude is lowered until the uncertain model stays in bounds."""
+    if not all(
+        value is None or 0 < value < math.inf for value in (amplitude, start_frequency, end_frequency, duration)
+    ):
+        raise InputError("The sweep's amplitude, frequencies and duration must be above 0.")
+    if controller:
+        check_match(rig, controller)
+    elif rig.sensed_model().poles().real.max(initial=0.0) > 1e-9 / rig.sample_time:
+        raise RefusedError(f"{rig.source} is unstable. Give a controller to hold it: rtctl excite RIG C.json.")
+    low, high, notes = _band(rig)
+    low, high = start_frequency or low, end_frequency or high
+    length = duration or PAPER_DURATION_S * PAPER_BAND[0] / min(low, high)
+    if not 20 <= length / rig.sample_time * rig.n_inputs <= MAX_SWEEP_TICKS:
+        raise InputError(f"A sweep takes from 20 to {MAX_SWEEP_TICKS:,} ticks. Give another --duration.")
+    sweep = Sweep(amplitude or 1.0, low, high, length, () if start_frequency or end_frequency else notes)
+    share, what = _largest_share(rig, controller, sweep)
+    if share <= USABLE_SHARE:
+        return sweep
+    allowed = sweep.amplitude * USABLE_SHARE / share
+    if not allowed > 0:
+        raise RefusedError(f"The controller is unstable within the uncertainty of {rig.source}. Use a gentler one.")
+    digit = 10 ** (math.floor(math.log10(allowed)) - 1)
+    lowered = float(f"{math.floor(allowed / digit) * digit:.2g}")
+    note = (
+        f"At ±{sweep.amplitude:g} {rig.effort_unit} the model takes {what} to {share:.0%} of its limit, so the sweep "
+        f"is scaled down to ±{lowered:g} {rig.effort_unit}."
+    )
+    return replace(sweep, amplitude=lowered, notes=(*sweep.notes, note))
+
+
+def _band(rig: Rig) -> tuple[float, float, tuple[str, ...]]:
+    rates, highest = np.abs(rig.sensed_model().poles()), 0.5 * math.pi / rig.sample_time
+    rates = rates[rates > 0]
+    slowest = float(rates.min()) if len(rates) else highest / 10
+    if rig.time_unit == "s" and PAPER_BAND[1] <= highest and PAPER_BAND[0] <= slowest <= PAPER_BAND[1]:
+        return *PAPER_BAND, ()
+    high = min(highest, 4 * float(rates.max(initial=slowest)))
+    low, high = (float(f"{rate:.2g}") for rate in (max(high / 200, min(slowest / 4, high / 10)), high))
+    return low, high, ("The paper's 5 to 100 rad/s does not suit this rig, so the sweep spans its model's poles.",)
+
+
+def _largest_share(rig: Rig, controller: Controller | None, sweep: Sweep) -> tuple[float, str]:
+    """The nearest that any sensor, speed or effort comes to its limit, over the rig's uncertainty."""
+    signals = Signals(rig, build_experiment(rig, sweep.experiment(rig)))
+    loads = signals.values("input", np.arange(round(signals.ticks * (1 + _REST_SHARE))))
+    sensors = [f"sensor {i + 1}" for i in range(rig.n_sensors)]
+    names = [*sensors, *(f"the speed of {name}" for name in sensors), *(f"effort {i + 1}" for i in range(rig.n_inputs))]
+    # An open loop's effort is known exactly, and needs no margin.
+    efforts = np.array(rig.effort_limits) / (1.0 if controller else USABLE_SHARE * (1 - 1e-9))
+    limits, shares = np.concatenate([rig.travel_limits, rig.speed_limits, efforts]), np.zeros(len(names))
+    for scale in covering_scales(rig.uncertainty, max(1, min(9, 200_000 // len(loads)))):
+        plant, drives = rig.sensed_model(scale).sample(rig.sample_time), loads
+        if controller:
+            loop = close_loop(rig.sampled(scale), controller.linear())
+            if not loop.is_stable():
+                return math.inf, ""
+            at_input = np.eye(loop.n_inputs)[:, rig.n_outputs : rig.n_outputs + rig.n_inputs]
+            drives = loads + simulate(loop.wired(inputs=at_input), loads)[:, rig.n_outputs :]
+        moved = simulate(plant, drives)
+        peaks = [np.abs(values).max(axis=0) for values in (moved, np.diff(moved, axis=0) / rig.sample_time, drives)]
+        shares = np.maximum(shares, np.concatenate(peaks) / limits)
+    worst = int(shares.argmax())
+    return float(shares[worst]), names[worst]
+
+
+def sweep_run(rig: RigLike, controller: ControllerLike | None = None, **options: Any) -> tuple[Sweep, Run]:
+    """`options` are those of `plan_sweep` and of `Run`."""
+    rig, held_by = load_rig(rig), None if controller is None else load_controller(controller)
+    wanted = {name: options.pop(name, None) for name in ("amplitude", "start_frequency", "end_frequency", "duration")}
+    sweep = plan_sweep(rig, held_by, **wanted)
+    return sweep, Run(rig, held_by, experiment=sweep.experiment(rig), **options)
+
+
+def excite(rig: RigLike, controller: ControllerLike | None = None, **options: Any) -> RunResult:
+    """Sweeps the rig's input: ±1 from 5 to 100 rad/s in 15 s, scaled down where its limits demand.
+
+    The options are `amplitude`, `start_frequency`, `end_frequency`, `duration`, and those of `Run`.
+    """
+    sweep, run = sweep_run(rig, controller, **options)
+    result = run.complete()
+    return replace(result, notes=(*sweep.notes, *result.notes))

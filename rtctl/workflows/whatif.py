@@ -1,0 +1,266 @@
+"""What another controller would have done against the disturbances in a log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rtctl.analysis.closed_loop import check_match, close_loop, unit_mismatch
+from rtctl.controller.file import ControllerLike, load_controller
+from rtctl.controller.form import Controller
+from rtctl.errors import InputError
+from rtctl.files import PathLike
+from rtctl.identify.columns import Names, select_columns
+from rtctl.identify.disturbance import Explanation, explain
+from rtctl.identify.records import Record, record_of_log, records_of, resampled
+from rtctl.logs.export import write_columns
+from rtctl.logs.indices import Indices, indices_of
+from rtctl.logs.reader import Log
+from rtctl.logs.table import Table
+from rtctl.logs.tables import TableLike, read_tables
+from rtctl.model.arrays import Array
+from rtctl.model.rig import Rig, RigLike, load_rig
+
+TRUSTED_FIT = 70.0
+_BLOCK_TICKS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A row for each tick. `error` holds the indices of r − y, and `effort` those of u."""
+
+    y: Array = field(repr=False)
+    u: Array = field(repr=False)
+    error: Indices
+    effort: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class WhatIf:
+    """`fit` says, in per cent for each controlled output, how much of the log the model explains by itself."""
+
+    rig: Rig
+    fit: list[float]
+    logged: Outcome
+    predicted: Outcome
+    stable: bool
+    notes: tuple[str, ...]
+    times: Array = field(repr=False)
+    setpoints: Array = field(repr=False)
+    disturbance: Array = field(repr=False)  # estimated, as a load at the motors beyond any that the log records
+
+    @property
+    def verdict(self) -> str:
+        shares = ", ".join(f"{fit:.1f} %" if fit > 0 else "none" for fit in self.fit)
+        return f"The model of {self.rig.name} explains {shares} of the log"
+
+    def plot(self, path: PathLike, *, overwrite: bool = False) -> None:
+        from rtctl.views.style import save_figure
+        from rtctl.views.whatif import what_if_figure
+
+        logged, predicted = ((run.y, run.u) for run in (self.logged, self.predicted))
+        figure = what_if_figure(self.rig, self.times, self.setpoints, logged, predicted, self.disturbance, self.verdict)
+        save_figure(figure, path, overwrite=overwrite)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes the logged and the predicted run side by side, as CSV or MAT."""
+        signals = {"r": self.setpoints, "y_logged": self.logged.y, "u_logged": self.logged.u}
+        signals |= {"y": self.predicted.y, "u": self.predicted.u, "d_estimated": self.disturbance}
+        columns = {"t": self.times}
+        for name, values in signals.items():
+            columns |= {f"{name}{i + 1}" if values.shape[1] > 1 else name: c for i, c in enumerate(values.T)}
+        write_columns(columns, path, overwrite=overwrite)
+
+
+@dataclass(frozen=True)
+class _Scene:
+    """What the rig met. The record's inputs are what the motors got, `loads` included."""
+
+    record: Record
+    setpoints: Array
+    loads: Array
+    offsets: Array
+    notes: list[str]
+
+
+def what_if(
+    log: TableLike,
+    controller: ControllerLike,
+    *,
+    rig: RigLike | None = None,
+    inputs: Names = None,
+    outputs: Names = None,
+    setpoints: Names = None,
+    output_scale: float | Sequence[float] = 1.0,
+    time: str | None = None,
+    sample_time: float | None = None,
+) -> WhatIf:
+    """Estimates the disturbance that the rig met in a log, and simulates `controller` against it in closed loop.
+
+    The model is `rig`, or else whichever of the log's rig and the controller's explains the log better.
+    """
+    other, tables = load_controller(controller), read_tables(log, time=time, sample_time=sample_time)
+    models = [other.rig if rig is None else load_rig(rig)]
+    if (ours := tables[0].log) is not None:
+        if inputs or outputs or setpoints or sample_time or np.any(np.asarray(output_scale) != 1):
+            raise InputError(f"{ours.source} knows its columns, units and sample time. Leave those options out.")
+        _check_fits(ours.rig, other)
+        models = [m for m in [ours.rig] * (rig is None) + models if _sensors_of(m, ours.rig) is not None]
+        if not models:
+            raise InputError(f"The rig given does not control the sensors that {ours.source} did. Leave --rig out.")
+        scenes = [_scene_of_log(ours, model) for model in models]
+    else:
+        model, scene = _scene_of_table(tables, models[0], (inputs, outputs, setpoints), output_scale, sample_time)
+        models, scenes = [model], [scene]
+    _check_fits(models[-1], other)
+    explained = [(explain(model, scene.record), scene) for model, scene in zip(models, scenes, strict=True)]
+    found, scene = max(explained, key=lambda pair: round(float(np.nan_to_num(np.mean(_controlled_fit(pair[0])))), 3))
+
+    model, record, controlled = found.rig, scene.record, list(found.rig.controlled)
+    with np.errstate(all="ignore"):
+        sensors, efforts = _closed_loop(found, scene, other)
+        logged = _outcome(scene, record.outputs[:, controlled], record.inputs - scene.loads)
+        predicted = _outcome(scene, sensors[:, controlled], efforts)
+    stable = close_loop(model.sampled(), other.linear()).is_stable()
+    notes = (*scene.notes, *_cautions(found, record, sensors, stable))
+    disturbance = found.input_disturbance(record)
+    return WhatIf(
+        model, _controlled_fit(found), logged, predicted, stable, notes, record.times, scene.setpoints, disturbance
+    )
+
+
+def _controlled_fit(found: Explanation) -> list[float]:
+    return [found.fit[i] for i in found.rig.controlled]
+
+
+def _check_fits(rig: Rig, controller: Controller) -> None:
+    check_match(rig, controller)
+    if mismatch := unit_mismatch(rig, controller):
+        raise InputError(mismatch)
+
+
+def _sensors_of(model: Rig, logged: Rig) -> list[int] | None:
+    """Which logged sensors are the model's."""
+    if (model.n_sensors, model.controlled) == (logged.n_sensors, logged.controlled):
+        return list(range(model.n_sensors))
+    return list(logged.controlled) if model.controlled == tuple(range(model.n_sensors)) else None
+
+
+def _scene_of_log(log: Log, model: Rig) -> _Scene:
+    record, notes = record_of_log(log), list(log.notes)
+    if missed := int(np.sum(~record.seen)):
+        notes.append(f"{missed} missed ticks hold no measurement. They were interpolated, and no tick is missed here.")
+    record = replace(record, outputs=record.outputs[:, _sensors_of(model, log.rig)])
+    return _Scene(record, log.signal("r"), log.signal("d"), log.signal("d_output"), notes)
+
+
+def _scene_of_table(
+    tables: list[Table],
+    rig: Rig,
+    names: tuple[Names, Names, Names],
+    scale: float | Sequence[float],
+    period: float | None,
+) -> tuple[Rig, _Scene]:
+    selection = select_columns(tables, *names)
+    table, factors = selection.table, np.atleast_1d(np.asarray(scale, dtype=float))
+    m, p = len(selection.inputs), len(selection.outputs)
+    if selection.is_of_closed_loop and not names[0]:
+        raise InputError(
+            f"{table.source} has no column of efforts, so the disturbance cannot be told. Name it: --input."
+        )
+    if (
+        m != rig.n_inputs
+        or p not in (rig.n_sensors, rig.n_outputs)
+        or len(selection.setpoints) not in (0, rig.n_outputs)
+    ):
+        raise InputError(
+            f"{rig.source} has {rig.n_inputs} inputs and {rig.n_sensors} sensors, {rig.n_outputs} controlled. Name a "
+            f"column for each with --input, --output and --setpoint, from: {', '.join(table.names)}."
+        )
+    if len(factors) not in (1, p) or not (np.isfinite(factors) & (factors != 0)).all():
+        raise InputError(f"--output-scale takes one factor other than 0, or {p}.")
+    rig = rig if p == rig.n_sensors else _sensing_only_controlled(rig)
+    records, notes = records_of(selection, period)
+    record, notes = max(records, key=len), [*selection.notes, *table.notes, *notes]
+    if len(records) > 1:
+        notes.append(f"Only the longest stretch is replayed: {record.name}.")
+    if not record.seen.all():
+        notes.append(f"{np.sum(~record.seen)} rows with a missing output were interpolated.")
+    if table.time_unit != "samples":
+        record = replace(record, period=record.period / rig.seconds_per_unit, start_time=0.0)
+        if abs(record.period / rig.sample_time - 1) > 0.005:
+            notes.append(f"The log was resampled from {record.period:.4g} to {rig.sample_time:.4g} {rig.time_unit}.")
+            record = resampled(record, rig.sample_time)
+    factors, controlled = np.broadcast_to(factors, p), list(rig.controlled)
+    y, u = record.outputs * factors, record.inputs
+    r = None if record.setpoints is None else record.setpoints * factors[controlled]
+    origin = np.zeros(p)
+    if (np.abs(y[0]) > 0.1 * np.ptp(y, axis=0))[controlled].any():
+        origin, u = y[0], u - record.before
+        notes.append("The log does not start from 0, so every signal is counted from its first value.")
+    if r is None:
+        notes.append("The log has no set-point, so the controller holds the output where it started.")
+    aims = np.zeros((len(y), rig.n_outputs)) if r is None else r - origin[controlled]
+    record = replace(record, period=rig.sample_time, inputs=u, outputs=y - origin)
+    return rig, _Scene(record, aims, 0 * u, 0 * aims, notes)
+
+
+def _sensing_only_controlled(rig: Rig) -> Rig:
+    """The linear model, for a log that lacks the other sensors."""
+    model = rig.model()
+    if len(model.taps) != rig.n_inputs:
+        raise InputError(f"{rig.source} has {rig.n_sensors} sensors. Name a column for each with --output.")
+    plant = {name: getattr(model, name).tolist() for name in "abcd"} | {"delay": [tap.delay for tap in model.taps]}
+    data = {
+        key: value for key, value in rig.to_dict().items() if key in ("name", "sample_time", "time_unit", "actuator")
+    }
+    limits = [min(rig.travel_limits[i], 1e300) for i in rig.controlled]
+    return Rig(data | {"plant": plant, "sensor": {"unit": rig.sensor_unit, "limit": limits}}, rig.source)
+
+
+def _closed_loop(found: Explanation, scene: _Scene, controller: Controller) -> tuple[Array, Array]:
+    """The sensors and the efforts really applied. The log's own noise and counts come back with the errors."""
+    (read, advance), stepper = found.plant(), controller.stepper()
+    limits, controlled = found.rig.effort_limits, found.rig.controlled
+    all_sensors, all_efforts = np.empty_like(found.errors), np.empty_like(scene.loads)
+    for first in range(0, len(all_sensors), _BLOCK_TICKS):
+        rows, sensed, efforts = slice(first, first + _BLOCK_TICKS), [], []
+        columns = (each[rows].tolist() for each in (scene.setpoints, scene.loads, scene.offsets, found.errors))
+        for setpoints, loads, offsets, errors in zip(*columns, strict=True):
+            sensors = [value + error for value, error in zip(read(), errors, strict=True)]
+            commands = stepper.output(setpoints, [sensors[i] + d for i, d in zip(controlled, offsets, strict=True)])
+            drives = [max(-top, min(top, u + d)) for u, d, top in zip(commands, loads, limits, strict=True)]
+            applied = [drive - load for drive, load in zip(drives, loads, strict=True)]
+            stepper.update(applied)
+            advance(drives, errors)
+            sensed.append(sensors)
+            efforts.append(applied)
+        all_sensors[rows], all_efforts[rows] = sensed, efforts
+    return all_sensors, all_efforts
+
+
+def _outcome(scene: _Scene, sensors: Array, efforts: Array) -> Outcome:
+    measured, period = sensors + scene.offsets, scene.record.period
+    times = period * np.arange(len(measured))
+    return Outcome(
+        measured, efforts, indices_of(times, scene.setpoints - measured, period), indices_of(times, efforts, period)
+    )
+
+
+def _cautions(found: Explanation, record: Record, sensors: Array, stable: bool) -> list[str]:
+    rig, notes = found.rig, []
+    if not min(_controlled_fit(found)) >= TRUSTED_FIT:
+        notes.append(
+            "The model explains little of this log, and the rest is replayed as a disturbance. That is right if the "
+            "rig was pushed, and misleading if the model is wrong: check it with 'rtctl identify' on a sweep."
+        )
+    if not found.runs_free:
+        notes.append(
+            "The model does not settle by itself, so the fit is that of a prediction kept on track by the log."
+        )
+    if not stable:
+        notes.append("The controller is unstable on this model.")
+    if (beyond := (np.abs(sensors) > rig.travel_limits).any(axis=1)).any():
+        when = f"{record.times[beyond.argmax()]:.4g} {rig.time_unit}"
+        notes.append(f"A sensor would pass its limit at {when}. A real run would have tripped before that.")
+    return notes
