@@ -9,7 +9,7 @@ import numpy as np
 from rtctl.controller.form import Controller
 from rtctl.design.auto_family import Structure
 from rtctl.design.auto_grid import Grid
-from rtctl.design.auto_limits import DELAY_MARGIN, Figures, default_limits, measure, rejection_index
+from rtctl.design.auto_limits import DELAY_MARGIN, Figures, default_limits, floor_of, measure, rejection_index
 from rtctl.design.auto_realise import realise
 from rtctl.design.auto_score import OWN_POLES, Goal, Scorer
 from rtctl.design.auto_search import Candidate, judge, polish, search
@@ -17,7 +17,7 @@ from rtctl.design.auto_structures import allows_stable_controller, structures_fo
 from rtctl.design.checks import checked_controller, require_single_loop
 from rtctl.design.diophantine import rejection_problem
 from rtctl.design.disturbances import Disturbances, parse_disturbances
-from rtctl.design.placement import _check_solvable as check_solvable
+from rtctl.design.placement import check_solvable
 from rtctl.design.setpoint import smooth_setpoint
 from rtctl.errors import DesignError, suggestion
 from rtctl.model.rig import Rig
@@ -107,7 +107,7 @@ def _option(name: str, value: float) -> str:
 
 def _check_options(given: Mapping[str, float], step_size: float | None, order: int | None) -> None:
     for name, value in given.items():
-        least = 1 if name.endswith("sensitivity") else 0
+        least = floor_of(name)
         if not (least < value < 1e100 or (name == DELAY_MARGIN and value == 0)):
             raise DesignError(f"{_option(name, value)} cannot be met by any loop. Give a number above {least}.")
     if step_size is not None and not step_size > 0:
@@ -118,9 +118,13 @@ def _check_options(given: Mapping[str, float], step_size: float | None, order: i
 
 def _loosened(name: str, figure: float, spare: float) -> float:
     """A limit of three digits that the figure is within."""
-    if name == DELAY_MARGIN:
-        return float(f"{figure / spare:.3g}")
-    return float(f"{figure * spare:.3g}")
+    floor = floor_of(name)
+    return round(floor + float(f"{_stretched(name, figure, spare) - floor:.3g}"), 12 if floor else 300)
+
+
+def _stretched(name: str, limit: float, factor: float) -> float:
+    """Looser for a factor above 1."""
+    return floor_of(name) + (limit - floor_of(name)) * (1 / factor if name == DELAY_MARGIN else factor)
 
 
 def _lifted(limits: Mapping[str, float], names: Collection[str]) -> dict[str, float]:
@@ -167,12 +171,14 @@ class _Tuner:
             if found := self._confirmed(candidate, limits):
                 return *found, limits
         nearest = candidates[0]
-        if defaults and (yielded := self._least_yielding(nearest, limits, defaults, _DEFAULT_SPARE)):
-            candidate, looser = yielded
-            rivals = [polish(self._under(candidate, looser)), *self._search(looser)]
-            for rival in sorted(rivals, key=lambda each: each.merit):
-                if found := self._confirmed(rival, looser):
-                    return *found, looser
+        # Coming at the limits from outside them may yet meet them all. Only the defaults may be left looser.
+        for names in filter(None, (defaults, list(given))):
+            candidate, looser = self._least_yielding(nearest, limits, names, _DEFAULT_SPARE) or (None, {})
+            if candidate and all(looser[name] == limits[name] for name in given):
+                rivals = [polish(self._under(candidate, looser)), *(self._search(looser) if looser != limits else ())]
+                for rival in sorted(rivals, key=lambda each: each.merit):
+                    if found := self._confirmed(rival, looser):
+                        return *found, looser
         raise DesignError(self._advice(nearest, limits, given))
 
     def _goal(self, limits: Mapping[str, float]) -> Goal:
@@ -203,7 +209,7 @@ class _Tuner:
             if candidate.shortfall:
                 break
             figures = self._measure(candidate)
-            broken = {name: excess for name, excess in figures.excess(limits).items() if excess > 1}
+            broken = {name: excess for name, excess in figures.excess(limits).items() if not excess <= 1}
             if not broken:
                 return candidate, figures
             scorer = candidate.scorer
@@ -213,7 +219,7 @@ class _Tuner:
                 if judge(scorer, candidate.point).shortfall:
                     del broken["max_worst_sensitivity"]
             for name, excess in broken.items():
-                aims[name] *= (min(excess, 1.2) * 1.0003) ** (1 if name == DELAY_MARGIN else -1)
+                aims[name] = _stretched(name, aims[name], 0.9995 / min(1.2, excess))
             candidate = polish(self._under(candidate, aims))
         return None
 
@@ -227,7 +233,7 @@ class _Tuner:
             return None
         figures = self._measure(candidate)
         broken = [name for name, excess in figures.excess(limits).items() if excess > 1 and name in names]
-        if not broken or not all(math.isfinite(figures.values[name]) for name in broken):
+        if not all(math.isfinite(figures.values[name]) for name in broken):
             return None
         return candidate, {**limits, **{name: _loosened(name, figures.values[name], spare) for name in broken}}
 
@@ -246,6 +252,8 @@ class _Tuner:
         if remedies:
             asked = ", ".join(_option(name, value) for name, value in given.items())
             return f"auto found no controller within {asked}. Relax to {', or to '.join(remedies)}."
+        if not self._rig.uncertainty:
+            return "auto found no stable loop for this plant. Relax its limits or --order, or try --method h2."
         worst = self._grid.scales[int(nearest.scorer.distances(nearest.point).argmin())]
         trouble = "and has no unstable poles" if nearest.room.get(OWN_POLES, 0) < 0 else f"({describe_scale(worst)})"
         higher = "raise --order, " if self._order else ""

@@ -26,6 +26,11 @@ _DELAY_MARGIN_TICKS = 0.5  # a tick may be this late before it counts as missed
 _MAX_TICKS = 2**18
 
 
+def floor_of(name: str) -> int:
+    """What a figure is counted from: no loop has an Ms below 1."""
+    return int(name.endswith("sensitivity"))
+
+
 def default_limits(rig: Rig, max_sensitivity: float | None) -> dict[str, float]:
     ms = max_sensitivity or _USUAL_MS
     if rig.resolutions and math.isfinite(rig.effort_limits[0]):
@@ -47,9 +52,10 @@ class Figures:
 
     def excess(self, limits: Mapping[str, float]) -> dict[str, float]:
         """Each figure over its limit, turned so that above 1 is too much."""
+        pairs = {name: (self.values[name] - floor_of(name), limit - floor_of(name)) for name, limit in limits.items()}
         return {
-            name: limit / max(self.values[name], 1e-300) if name == DELAY_MARGIN else self.values[name] / limit
-            for name, limit in limits.items()
+            name: limit / max(figure, 1e-300) if name == DELAY_MARGIN else figure / limit
+            for name, (figure, limit) in pairs.items()
         }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from rtctl.design.auto_family import product_at, to_z
 from rtctl.design.auto_search import Candidate
 from rtctl.design.cascade import realise_cascade
-from rtctl.design.placement import _solve_diophantine as solve_diophantine
+from rtctl.design.placement import solve_diophantine
 from rtctl.design.setpoint import EFFORT_SHARE, MAX_OVERSHOOT, USUAL_STEP_SHARE
 from rtctl.model import polynomials as poly
 from rtctl.model.arrays import Array, ComplexArray
@@ -18,18 +18,19 @@ from rtctl.model.polynomials import ONE, ZERO, Polynomial
 from rtctl.model.system import System, stack
 
 _MOST_SUBSETS = 512
+_OBSERVERS_TRIED = 24
+_LONGEST_TRIAL_TICKS = 1024
 
 
 def realise(candidate: Candidate, *, shape_setpoint: bool) -> System:
     """M·Q·u = T·r − Fn·y, where T has some of Fd's roots. Unshaped, T is Fn."""
     family = candidate.scorer.family
     structure, plant = family.structure, family.structure.plant
-    poles_in_w = family.poles(candidate.point)
-    poles = to_z(poles_in_w)
+    poles = to_z(family.poles(candidate.point))
     with poly.precise():
         a, modes, fd = (poly.from_roots(roots) for roots in (plant.poles, structure.modes, poles))
         b = poly.multiply([ZERO] * plant.lag + [Decimal(plant.gain)], poly.from_roots(plant.zeros))
-        fn = _in_backward_shift(family.solve(candidate.point[None])[0][0] / np.prod((1 - poles_in_w) / 2).real)
+        fn = _in_backward_shift(_fn(candidate))
         # Solving for what the search's doubles left over makes the controller's poles at the modes exact.
         correction, q = solve_diophantine(b, poly.multiply(a, modes), poly.subtract(fd, poly.multiply(b, fn)))
         fn = on_setpoint = poly.subtract(fn, [-value for value in correction])
@@ -67,7 +68,7 @@ def _subsets(poles: ComplexArray, fewest: int, most: int) -> Iterator[ComplexArr
 
 def _observer_poles(candidate: Candidate, poles: ComplexArray) -> ComplexArray:
     """The controller's own poles while the effort is clipped. The clipping then sits in a loop whose return difference
-    is Fd/(A·observer), and by the circle criterion it is safest with the least phase."""
+    is Fd/(A·observer). By the circle criterion the choices with the least phase are safest, and those are tried."""
     angles, structure = candidate.scorer.grid.angles, candidate.scorer.family.structure
 
     def phase(roots: ComplexArray) -> Array:
@@ -82,7 +83,39 @@ def _observer_poles(candidate: Candidate, poles: ComplexArray) -> ComplexArray:
         for subset in _subsets(poles, structure.order - 1, structure.order)
         for filler in fillers[: 1 if len(subset) == structure.order else None, None]
     ]
-    return min(choices, key=lambda observer: float(np.abs(target - phase(observer)).max()))
+    choices += [np.full(structure.order, filler, dtype=complex) for filler in fillers]
+    choices = sorted(choices, key=lambda observer: float(np.abs(target - phase(observer)).max()))[:_OBSERVERS_TRIED]
+    return choices[int(np.argmin(_clipped_iaes(candidate, poles, choices)))]
+
+
+def _clipped_iaes(candidate: Candidate, poles: ComplexArray, observers: list[ComplexArray]) -> Array:
+    """After a step at the output, with the effort limited to a half and to a sixth of what it asks. Whatever is clipped
+    off acts on the linear loop as one more input."""
+    plant = candidate.scorer.family.structure.plant
+    ticks = int(np.clip(8 / (1 - np.abs(poles).max()), 64, _LONGEST_TRIAL_TICKS))
+    angles = np.linspace(0, np.pi, 2 * ticks + 1)
+    fd, a = product_at(poles, angles), product_at(plant.poles, angles)
+    b = plant.gain * np.exp(-1j * plant.lag * angles) * product_at(plant.zeros, angles)
+    half_sum, half_difference, in_w = (1 + np.exp(-1j * angles)) / 2, (1 - np.exp(-1j * angles)) / 2, _fn(candidate)
+    fn = sum(value * half_difference**k * half_sum ** (len(in_w) - 1 - k) for k, value in enumerate(in_w))
+    effort, error = np.cumsum(np.fft.irfft([-a * fn / fd, 1 - b * fn / fd])[:, :ticks], axis=1)
+    shapes = np.array([product_at(observer, angles) / fd for observer in observers] * 2)
+    to_effort, to_error = (np.fft.irfft(shapes * path)[:, :ticks] for path in (a, b))
+    limits = np.repeat(np.maximum(np.abs(effort).max() / np.array([2, 6]), 2 * abs(effort[-1])), len(observers))
+    efforts, errors = np.tile(effort, (len(limits), 1)), np.tile(error, (len(limits), 1))
+    for tick in range(ticks):
+        if (clipped_off := (np.clip(efforts[:, tick], -limits, limits) - efforts[:, tick])[:, None]).any():
+            efforts[:, tick:] += clipped_off * to_effort[:, : ticks - tick]
+            errors[:, tick:] += clipped_off * to_error[:, : ticks - tick]
+    # All runaways count alike, which leaves the first choice standing.
+    iaes = np.fmin(np.abs(errors).sum(axis=1), 1e3 * np.abs(error).sum())
+    return np.asarray(iaes.reshape(2, -1).prod(axis=0))
+
+
+def _fn(candidate: Candidate) -> Array:
+    """In w, scaled to go with an Fd that starts with 1 in q⁻¹."""
+    family = candidate.scorer.family
+    return np.asarray(family.solve(candidate.point[None])[0][0] / np.prod((1 - family.poles(candidate.point)) / 2).real)
 
 
 def _setpoint_zeros(candidate: Candidate, poles: ComplexArray, most: int) -> ComplexArray:
@@ -105,4 +138,6 @@ def _setpoint_zeros(candidate: Candidate, poles: ComplexArray, most: int) -> Com
     excess = np.maximum(efforts.max(axis=1) / max(allowed, 1.2 * efforts[0, -1]), 1)
     # Lags can still mend a choice that overshoots or saturates, but they are states more.
     penalty = np.where((overshoot > 0) | (excess > 1), 2 * (1 + 5 * overshoot) * np.sqrt(excess), 1)
+    wobble = np.maximum(-np.diff(outputs, axis=1), 0)[:, grid.ticks[1:] > grid.lag].sum(axis=1)
+    penalty *= 1 + 30 * np.minimum(wobble - wobble.min(), 0.1)
     return choices[int(np.argmin(np.abs(1 - outputs) @ np.gradient(grid.ticks) * penalty))]

@@ -77,13 +77,13 @@ class Scorer:
         to_effort = feedback * sensitivity
         distances = _distances(t, self._on_s, self._on_t)
         room = {
-            "max_sensitivity": distances[:, 0] * limits["max_sensitivity"] - 1,
+            "max_sensitivity": _sensitivity_room(distances[:, 0], limits["max_sensitivity"]),
             "max_noise": math.log(limits["max_noise"]) - np.log(_power(to_effort) @ grid.mean_weights)[:, None] / 2,
             "min_delay_margin": _delay_room(loop, grid.angles, limits["min_delay_margin"]),
             "poles": self.family.room(points),
         }
         if self._corners:
-            room["max_worst_sensitivity"] = distances.reshape(len(points), -1) * limits["max_worst_sensitivity"] - 1
+            room["max_worst_sensitivity"] = _sensitivity_room(distances, limits["max_worst_sensitivity"])
         if "max_effort" in limits:
             room["max_effort"] = 1 - self._peak_efforts(1 - sensitivity, to_effort) / limits["max_effort"]
         if self.goal.stable_controller:
@@ -156,6 +156,11 @@ def _distances(t: ComplexArray, on_s: ComplexArray, on_t: ComplexArray) -> Array
     unstable = np.flatnonzero(~_is_stable(characteristic))
     distances[:, unstable, distances[0, unstable].argmin(axis=1)] *= -1
     return np.asarray(distances)
+
+
+def _sensitivity_room(distances: Array, limit: float) -> Array:
+    """Magnified under a limit near 1, where there is little to be had."""
+    return np.asarray(distances.reshape(len(distances), -1) * limit - 1) / min(1.0, 2 * (limit - 1))
 
 
 def _delay_room(loop: ComplexArray, angles: Array, ticks: float) -> Array:

@@ -1,6 +1,5 @@
 """The search for the least cost within the limits. It counts steps and not seconds, so it always ends alike."""
 
-import itertools
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +14,8 @@ from rtctl.model.arrays import Array
 SPARE = 5e-4  # the room that the search leaves, for the grid's error
 _PRICE_OF_SHORTFALL = 20.0
 _PRICE_OF_A_STATE = 0.02  # a state more must lower the index by this share
+_MOST_ADDED_STATES = 4
+_WORTH_CLIMBING = 0.1  # the share of the index that the last two states must have gained, for one more to be tried
 _DIFFERENCE = 1e-6
 _STRIDE = 0.2  # of the first step, in the parameters' logarithms
 
@@ -90,8 +91,9 @@ def polish(candidate: Candidate, steps: int = 100, elastic: Collection[str] | No
     scorer = candidate.scorer
     for _ in range(5):
         candidate = descend(scorer, candidate.point, steps, elastic)
-        if elastic is None and 0 < candidate.shortfall < 0.03:
-            candidate = descend(scorer, candidate.point, 15, candidate.room)
+        if elastic is None and 0 < candidate.shortfall < 0.3:
+            # At the edge of the possible, the limits are worth more than their usual price.
+            candidate = descend(scorer, candidate.point, 40, candidate.room)
         distances = scorer.distances(candidate.point)
         bar = min(distances[scorer.watched].min(), 1 / scorer.goal.limits.get("max_worst_sensitivity", 1.0))
         if not (worse := [int(plant) for plant in np.argsort(distances)[:3] if distances[plant] < bar]):
@@ -113,13 +115,13 @@ def search(
     grid: Grid, structures: Sequence[Structure], goal: Goal, highest_order: int | None, step_done: Callable[[], None]
 ) -> list[Candidate]:
     """The best of each structure and order, the very best first. Each order starts afresh and from the one below."""
-    found = []
+    found: list[Candidate] = []
     for least in structures:
         below: Candidate | None = None
-        for added in itertools.count():
-            structure = replace(least, extra=least.extra + added)
-            if structure.order > (highest_order or least.order + 2):
+        for added in range((highest_order or least.order + _MOST_ADDED_STATES) - least.order + 1):
+            if added > 2 and not highest_order and found[-3].merit - found[-1].merit < _WORTH_CLIMBING:
                 break
+            structure = replace(least, extra=least.extra + added)
             scorer = Scorer(grid, Family(structure, grid.angles, grid.rates), goal)
             starts = _best_starts(scorer, 3 if below is None or below.shortfall else 1) if added < 2 else []
             if below:

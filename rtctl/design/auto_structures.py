@@ -33,7 +33,7 @@ def structures_for(rig: Rig, modes: Sequence[complex]) -> Iterator[list[Structur
             choices = [Structure(plant, modes)]
         elif can_cancel(plant.poles).all():  # a delay line hides the plant's poles from the feedback
             choices = [Structure(plant, modes, plant.lag - 1)]
-            choices += [Structure(_with_pade(plant, 2), modes)] * (len(plant.poles) > 2)
+            choices += [Structure(_with_pade(plant, 2), modes)]
         else:
             choices = [Structure(_with_pade(plant, degree), modes) for degree in (1, 3)]
         for group in (choices, [Structure(replace(plant, lag=1), modes)] * (plant.lag > 1)):

@@ -21,10 +21,7 @@ def covering_positions(count: int, budget: int = 81) -> Array:
     if levels >= 3:
         return grid_positions(count, (levels - 1) | 1)
     random = np.random.default_rng(0)
-    if 2**count <= budget:
-        corners = grid_positions(count, 2)
-    else:
-        corners = random.choice((-1.0, 1.0), (budget, count))
+    corners = grid_positions(count, 2) if 2**count <= budget else random.choice((-1.0, 1.0), (budget, count))
     return np.vstack([np.zeros(count), corners, random.uniform(-1, 1, (budget // 3, count))])
 
 

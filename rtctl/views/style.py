@@ -1,7 +1,11 @@
 """What every figure shares. Figures are made without pyplot, so they need no screen and leave no global state."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -11,11 +15,13 @@ from rtctl.files import PathLike, new_file
 FIGURE_FORMATS = ("png", "svg", "pdf")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+GREY = "#777777"
+_LONGEST_LABEL = 80
 
 
 def new_figure(rows: int = 1, columns: int = 1, *, share_x: bool = True) -> tuple[Figure, list[Axes]]:
     """The axes come row by row."""
-    figure = Figure(figsize=(4.5 + 4 * min(columns, 2), 1.2 + 2.5 * rows), layout="constrained")
+    figure = Figure(figsize=(9.5, 1.2 + 2.5 * rows), layout="constrained")
     axes: list[Axes] = list(figure.subplots(rows, columns, sharex="col" if share_x else False, squeeze=False).flat)
     for each in axes:
         each.set_prop_cycle(color=COLOURS)
@@ -26,7 +32,32 @@ def new_figure(rows: int = 1, columns: int = 1, *, share_x: bool = True) -> tupl
 
 def plain(text: str) -> str:
     """A user's text, kept from being read as mathematics or as a hidden legend entry."""
-    return text.replace("$", r"\$").lstrip("_")
+    short = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    return printable(short).replace("$", r"\$").lstrip("_")
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def colour_of(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def legend_above(figure: Figure, axes: Axes) -> None:
+    """Outside the panels, where it hides no curve."""
+    entries = {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    if entries:
+        columns = max(1, min(7, 105 * len(entries) // (sum(map(len, entries)) + 10 * len(entries))))
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
+
+
+@contextmanager
+def quiet_about_glyphs() -> Iterator[None]:
+    """A name in a script that the font lacks is no reason for a page of warnings."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
 
 
 def labelled(quantity: str, unit: str) -> str:
@@ -37,5 +68,8 @@ def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> N
     kind = Path(path).suffix.lower().lstrip(".")
     if kind not in FIGURE_FORMATS:
         raise InputError(f"{path}: a figure's name must end in .png, .svg or .pdf.")
-    with new_file(path, overwrite=overwrite) as scratch:
-        figure.savefig(scratch, format=kind, dpi=130)
+    with new_file(path, overwrite=overwrite) as scratch, quiet_about_glyphs():
+        # With no date or random names in it, saving the same figure again is no conflict.
+        undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
+        with matplotlib.rc_context({"svg.hashsalt": "rtctl"}):
+            figure.savefig(scratch, format=kind, dpi=130, metadata=undated)
