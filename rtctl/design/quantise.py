@@ -31,6 +31,8 @@ def quantise(
     if not isinstance(bits, numbers.Integral) or not MIN_BITS <= bits <= MAX_BITS:
         raise InputError(f"'bits' must be a whole number from {MIN_BITS} to {MAX_BITS}, not {bits!r}.")
     rounding, structure = _choice("rounding", rounding, ROUNDINGS), _choice("structure", structure, STRUCTURES)
+    if structure == "compensated" and rounding != "carry":
+        raise InputError(f"The compensated form weighs carried remainders. With '{rounding}' it is the delta form.")
     loaded, bits = load_controller(controller), int(bits)
     with np.errstate(all="ignore"):
         search = Search(ProvingGround(loaded, loaded.rig if rig is None else load_rig(rig)), structure, rounding)

@@ -52,7 +52,7 @@ def predicted_noise(ground: ProvingGround, integer: IntegerController) -> tuple[
         scattered = np.pi * (np.arange(1, _MOST_ANGLES) * (5**0.5 - 1) / 2 % 1)
         angles = np.union1d(angles[: _MOST_ANGLES // 2], [*scattered, np.pi])
     angles = np.union1d(angles, (angles[1:] + angles[:-1]) / 2)
-    densities = np.concatenate([loop.responses(part)[1] for part in np.array_split(angles, 1 + len(angles) // 500)])
+    densities = np.concatenate([loop.responses(part)[1] for part in np.array_split(angles, 1 + len(angles) // 2000)])
     powers = np.trapezoid(densities, angles, axis=0)
 
     def noisiest(channels: Array) -> Noise:

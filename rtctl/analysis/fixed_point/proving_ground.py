@@ -16,7 +16,7 @@ from rtctl.model.kernel import Equations, compile_functions, listed, names, numb
 from rtctl.model.rig import Rig
 
 _MIN_TICKS, _MAX_TICKS = 300, 6000  # of one step response, unless the delays need more
-_STATE_TICKS = 120_000  # shortens the runs of a loop with many states
+_WORK = 150_000  # ticks times states times channels; it shortens the runs of a large loop
 _SPARE = 4  # an assumed range holds this many unit steps
 
 
@@ -126,16 +126,16 @@ class ProvingGround:
         return Record(scenario, rows[:, :p], rows[:, p : p + m], rows[:, p + m :])
 
     def _unit_steps(self) -> Array:
-        """[set-point or load, tick, measurement or effort], twice as long as it takes them to settle."""
+        """[set-point or load, tick, measurement or effort], with the last third settled if time allows."""
         count, delay = self.p + self.m, sum(self.loop.delays)
         ticks = _MIN_TICKS + 4 * (delay + self.loop.n_states)
-        most = max(ticks, min(_MAX_TICKS, _STATE_TICKS // (1 + self.loop.n_states)))
+        most = max(ticks, min(_MAX_TICKS, _WORK // ((1 + self.loop.n_states + len(self.loop.delays)) * count)))
         while True:
             ticks = min(ticks, most)
             steps = np.array([simulate(self.loop, np.tile(row, (ticks, 1))) for row in np.eye(count + self.p)[:count]])
             sizes = np.abs(steps).max(axis=1, keepdims=True)
             moving = np.abs(steps - steps[:, -1:]) > 1e-4 * sizes + 1e-9 * sizes.max(axis=0)
-            needed = 2 * int(np.flatnonzero(moving.any(axis=(0, 2))).max(initial=0))
+            needed = int(1.7 * np.flatnonzero(moving.any(axis=(0, 2))).max(initial=0))
             if needed <= ticks or ticks == most:
                 return steps[:, : max(needed, _MIN_TICKS)]
             ticks *= 3

@@ -29,7 +29,10 @@ class RoundedLoop:
         """
         p = self._ground.p
         z = np.exp(1j * angles) * (1 + 1e-14)
-        paths, entering = _closed_paths(self._ground.plant.response(z), self._linear.system.response(z), p)
+        system = self._linear.system
+        # It has many inputs and few outputs, so its transpose is far cheaper to solve for.
+        transposed = System(system.a.T, system.c.T, system.b.T, system.d.T, system.delays).response(z)
+        paths, entering = _closed_paths(self._ground.plant.response(z), transposed.transpose(0, 2, 1), p)
         power = np.abs(entering) ** 2
         setpoints, encoders, noises = power[:, :, :p], power[:, :, p : 2 * p], power[:, :, 2 * p :]
         at_dac, variances = self._linear.at_dac, self._count_rms**2

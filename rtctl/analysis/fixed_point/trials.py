@@ -38,6 +38,7 @@ class Verdict:
     index_error: float  # the largest relative change of ISE or IAE
     shortfall: str | None
     is_as_calm: bool  # when settled, as in floating point
+    is_far_off: bool
 
 
 class Trials:
@@ -81,14 +82,17 @@ class Trials:
         ]
         change = np.abs(outcome.indices - reference.indices)
         index_error = float((change / np.maximum(reference.indices, 1.0)).max())
+        # A loop too slow to settle within the runs is still on its way, and may be a little off that way.
+        on_its_way = np.ptp(self._ideals[:, -self._ground.ticks // 3 :, : self._ground.p], axis=1) / self.count
+        wander = round(outcome.wander - 5 * TOLERANCE * float(on_its_way.max()))
         shortfall = None
         if (change > TOLERANCE * reference.indices + chance).any():
             shortfall = f"ISE or IAE changes by {100 * min(index_error, 100):.3g} %"
-        elif round(outcome.wander) > (1 if reference.wander < 0.5 else 1.5 * hunting + 0.5):
+        elif wander > (1 if reference.wander < 0.5 else 1.5 * hunting + 0.5):
             shortfall = f"it settles only to within {outcome.wander:.3g} counts"
         elif outcome.overflows:
             shortfall = "it overflows on an ordinary step"
-        is_as_calm = round(outcome.wander) <= hunting and bool(
+        is_as_calm = wander <= hunting and bool(
             np.all(outcome.effort_swings <= 1.5 * reference.effort_swings + 4 * efforts.units)
         )
-        return Verdict(index_error, shortfall, is_as_calm)
+        return Verdict(index_error, shortfall, is_as_calm, shortfall is not None and wander > 4 * hunting)

@@ -55,6 +55,8 @@ class _Assembler:
             shift = min(max(1, math.ceil(math.log2(needed / unit))), form.width)
             self._units |= {f"command{i}": unit, f"excess{i}": unit * 2**shift}
             self._excess_shifts.append(shift)
+            if form.rounding == "carry":
+                self._remainders[f"excess{i}"] = f"excess{i}_carry", shift
         self._line_sources = [self._name_line(j, row) for j, (row, _) in enumerate(plan.lines)]
 
     def finish(self) -> tuple[IntegerProgram, tuple[str, ...]]:
@@ -119,11 +121,14 @@ class _Assembler:
         steps = self._sum(f"effort{i}", self._plan.commands[i], self._unit(f"u{i}"))
         if f"command{i}" not in self._words and f"excess{i}" not in self._words:
             return [*steps, Instruction(Operation.COMMAND, a=i)]
+        shift, remainder = self._excess_shifts[i], self._words.get(f"excess{i}_carry", 0)
+        # The remainder starts from zero, so that the three words add up to this very command.
+        exactly = [Instruction(Operation.COPY, a=remainder), Instruction(Operation.CARRY, shift, a=remainder)]
         return [
             *steps,
             Instruction(Operation.COMMAND, value=1, a=i),
             Instruction(Operation.SPLIT, a=self._word(f"command{i}")),
-            Instruction(Operation.ROUND, self._excess_shifts[i]),
+            *(exactly if remainder else [Instruction(Operation.ROUND, shift)]),
             Instruction(Operation.STORE, self._form.width, a=self._word(f"excess{i}")),
         ]
 

@@ -1,6 +1,7 @@
 """Choosing the structure and the scaling whose closed loop is nearest to the floating-point one."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from rtctl.analysis.fixed_point.proving_ground import ProvingGround, Record
 from rtctl.analysis.fixed_point.rounded_loop import RoundedLoop, step_paths
 from rtctl.analysis.fixed_point.trials import Outcome, Trials, Verdict
 from rtctl.controller.integer import IntegerController
-from rtctl.controller.integer.program import DEVICE_BITS, MAX_BITS
+from rtctl.controller.integer.program import DEVICE_BITS, DEVICE_LIMITS, MAX_BITS
 from rtctl.controller.integer.realisation import MIN_BITS
 from rtctl.design.fixed_point import structures
 from rtctl.design.fixed_point.assembler import Format, GainTooLargeError, assemble
@@ -25,8 +26,8 @@ ROUNDINGS = ("carry", "nearest", "floor")
 UNSTABLE = "its rounded coefficients make the loop unstable"
 NOT_REALISABLE = "one count of some signal is worth more than a whole word, or the program is too long"
 _MOST_TRIED = 4
-_RANKING_ANGLES = 120
-_HOPELESS = 1e4  # a predicted error past which only the best candidate is worth a run
+_RANKING_ANGLES = 80
+_JUMP_WORTH, _MULTIPLY_WORTH = 0.05, 3e-4  # the predicted error that more room, and a multiply less, are worth
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,8 @@ class Search:
     def __init__(self, ground: ProvingGround, structure: str, rounding: str) -> None:
         self.ground, self._structure, self._rounding = ground, structure, rounding
         self._trials: dict[int, Trials] = {}
-        self._best: dict[int, Tried | None] = {}
+        self._candidates: dict[int, list[IntegerController]] = {}
+        self._tried: dict[tuple[int, int], Tried] = {}
         self._angles = ground.grid[np.unique(np.linspace(0, len(ground.grid) - 1, _RANKING_ANGLES).astype(int))]
         self._angles = np.union1d(self._angles, np.geomspace(ground.grid[0], np.pi, _RANKING_ANGLES // 2))
         self._ideal_paths = step_paths(ground, self._angles)
@@ -81,20 +83,15 @@ class Search:
 
     def best(self, bits: int) -> Tried | None:
         """The first, in order of predicted error, that is as calm as floating point, or else the best that was run."""
-        if bits not in self._best:
-            tried: list[Tried] = []
-            for error, integer in self._ranked(bits)[:_MOST_TRIED]:
-                if tried and (error > _HOPELESS or (tried[-1].verdict.is_as_calm and not tried[-1].verdict.shortfall)):
-                    break
-                tried.append(self.try_out(integer))
-            self._best[bits] = min(
-                tried, key=lambda one: (bool(one.verdict.shortfall), not one.verdict.is_as_calm), default=None
-            )
-        return self._best[bits]
+        tried = []
+        for one in self._in_turn(bits):
+            tried.append(one)
+            if one.verdict.is_as_calm and not one.verdict.shortfall:
+                break
+        return min(tried, key=lambda one: (bool(one.verdict.shortfall), not one.verdict.is_as_calm), default=None)
 
     def works(self, bits: int) -> bool:
-        best = self.best(bits)
-        return best is not None and best.verdict.shortfall is None
+        return any(one.verdict.shortfall is None for one in self._in_turn(bits))
 
     def least_bits(self, known: int) -> int | None:
         """By bisection from a word length already tried, so a shorter word that works by luck may be missed."""
@@ -113,6 +110,18 @@ class Search:
             verdict = replace(verdict, shortfall=UNSTABLE)
         return Tried(replace(integer, shortfall=verdict.shortfall), outcome, verdict)
 
+    def _in_turn(self, bits: int) -> Iterator[Tried]:
+        """Runs the most promising candidates, until two are so far off that the rest have no chance."""
+        if bits not in self._candidates:
+            self._candidates[bits] = [integer for _, integer in self._ranked(bits)[:_MOST_TRIED]]
+        far_off = 0
+        for place, integer in enumerate(self._candidates[bits]):
+            if (bits, place) not in self._tried:
+                self._tried[bits, place] = self.try_out(integer)
+            yield self._tried[bits, place]
+            if (far_off := far_off + self._tried[bits, place].verdict.is_far_off) == 2:
+                return
+
     def _ranked(self, bits: int) -> list[tuple[float, IntegerController]]:
         sensors, efforts = self.ground.counts(max(bits, DEVICE_BITS))
         dropped = tuple(sensors.dropped_bits.tolist()), tuple(efforts.dropped_bits.tolist())
@@ -127,9 +136,11 @@ class Search:
             except (GainTooLargeError, InputError):
                 continue
             integer = IntegerController(program, words, *steps, name, self._rounding, bits, notes)
-            if all(program != other.program for _, other in found):
-                # Room for a larger jump, and fewer multiplies, are each worth a little error.
-                found.append((self._predicted_error(integer) + 0.05 * level + 1e-4 * program.n_multiplies, integer))
+            price = _JUMP_WORTH * level + _MULTIPLY_WORTH * program.n_multiplies
+            price += len(program.output + program.update) > DEVICE_LIMITS["instructions"]
+            could_be_tried = sum(total <= price for total, _ in found) < _MOST_TRIED
+            if could_be_tried and all(program != other.program for _, other in found):
+                found.append((price + self._predicted_error(integer), integer))
         return sorted(found, key=lambda pair: pair[0])
 
     def _predicted_error(self, integer: IntegerController) -> float:

@@ -66,6 +66,8 @@ def _incremental(core: Core, samples: Samples, *, rotate: bool) -> Plan | None:
     weights = to @ np.hstack([core.a @ back, core.b[:, k:], -core.a @ rest])
     plan = Plan([Row(row, carries=bool(depths)) for row in commands])
     _add_states(plan, states, weights, [*others, *changes(inputs)], away @ to.T)
+    if depths:  # the effort sums what the states give, so none may drop a remainder
+        plan.states = {name: replace(row, carries=True) for name, row in plan.states.items()}
     _add_lines(plan, core, samples, lambda row: output(core.a[row], core.b[row], False))
     return plan
 
@@ -99,7 +101,8 @@ def delta(core: Core, samples: Samples) -> Plan | None:
     excesses = plain(names("excess", m))
 
     def on_clipping_and_gaps(row: Array) -> list[Term]:
-        return terms([*row[2 * p : k], *-row[2 * p : k], *row[k:]], [*clipped, *excesses, *_gaps(core)])
+        on_excess = [replace(term, with_remainder=True) for term in terms(-row[2 * p : k], excesses)]
+        return [*terms(row[2 * p :], [*clipped, *_gaps(core)]), *on_excess]
 
     def output(c: Array, d: Array) -> list[Term]:
         sizes = np.abs(c) @ np.abs(from_inputs) + np.abs(d[: 2 * p])
@@ -138,7 +141,7 @@ def compensated(plan: Plan) -> Plan:
     def weighing(row: Row, own: str = "") -> Row:
         kept = [term for term in row.terms if term.plus != own]
         change = sum(term.weight for term in row.terms if term.plus == own) - 1
-        found = [replace(term, with_remainder=term.plus in plan.states) for term in kept]
+        found = [replace(term, with_remainder=term.with_remainder or term.plus in plan.states) for term in kept]
         if not own:
             return replace(row, terms=found)
         found += [Term(change, own, with_remainder=True)] * bool(change)
