@@ -9,31 +9,13 @@ from rtctl.errors import TripError
 from rtctl.model.kernel import Equations, compile_functions, listed, names, number, weighted_sum
 from rtctl.model.rig import Rig
 from rtctl.model.system import System
-from rtctl.runtime.observer import coasting, kalman_predictor
+from rtctl.model.timeouts import saturation_ticks as saturation_ticks
+from rtctl.runtime.encoders import EncoderWatch, WatchSource
+from rtctl.runtime.observer import coasting, kalman_predictor, resting_state
 
 Values = Sequence[float]
 COAST_SHARE = 0.97  # of the travel limit; the rest is for error in the model
 _FINITE = 1e300
-
-
-def saturation_ticks(rig: Rig) -> int:
-    """By default the longest of 1 s, 50 ticks, and the plant's delay plus its slowest time constant."""
-    duration = rig.file.supervisor.saturation_time
-    if duration is None:
-        model = rig.model()
-        rates = np.abs(model.poles()[model.poles() != 0])
-        duration = max(
-            1 / rig.seconds_per_unit, 50 * rig.sample_time, model.longest_delay + 1 / rates.min(initial=math.inf)
-        )
-    return max(1, round(duration / rig.sample_time))
-
-
-def max_gap_ticks(rig: Rig) -> int:
-    """How many ticks in a row hardware may miss. By default 50 ms, or 2 ticks if that is more."""
-    duration = rig.file.supervisor.max_gap
-    if duration is None:
-        return max(2, int(0.05 / rig.sample_time_s + 1e-9))
-    return int(duration / rig.sample_time + 1e-9)
 
 
 class Supervisor:
@@ -54,9 +36,57 @@ class Supervisor:
         m, p = rig.n_inputs, rig.n_sensors
         sensors, previous, errors = names("y", p), names("previous", p), names("error", p)
         commands, loads, drives = names("command", m), names("load", m), names("drive", m)
-        observer = Equations(kalman_predictor(rig, plant), [*drives, *errors])
+        predictor = kalman_predictor(rig, plant)
+        observer = Equations(predictor, [*drives, *errors])
+        variables = observer.variables | dict.fromkeys([*drives, *previous], "0.0")
+        variables |= dict.fromkeys(names("clipped", m), "0") | {"is_first": "True"}
 
-        lines = [f"{listed(sensors)} = sensors", f"{listed(commands)} = commands", f"{listed(loads)} = loads"]
+        rest = zip(observer.states, resting_state(rig, predictor), strict=True)
+        first = [f"{state} = {weighted_sum(weights, sensors)}" for state, weights in rest]
+        first += [f"{listed(previous)} = sensors", "is_first = False"]
+        checks = self._sensor_checks(sensors, previous)
+        checks += [f"{e} = {y} - ({output})" for e, y, output in zip(errors, sensors, observer.outputs, strict=True)]
+        checks += self._effort_checks(commands, loads, drives)
+        bridge = [f"{before} = {output}" for before, output in zip(previous, observer.outputs, strict=True)]
+        bridge += [f"{error} = 0.0" for error in errors]
+
+        has_travel = math.isfinite(min(rig.travel_limits))
+        self._watch = EncoderWatch(rig) if has_travel and rig.file.supervisor.check_encoders else None
+        hooks: dict[str, object] = {}
+        last_motion = "()"
+        if watch := self._watch:
+            source = WatchSource(watch, sensors, errors, drives)
+            variables, last_motion = variables | source.variables, source.efforts_at_last_motion
+            first += source.begin
+            checks += source.check
+            bridge.append(f"remember({listed([*previous, *errors, *drives])})")
+            hooks = {"begin": watch.begin, "remember": watch.fresh.append, "examine": self._examine, "nap": watch.nap}
+
+        self.check, self.predict, self.coast, self._efforts_at_last_motion = compile_functions(
+            variables,
+            {
+                "check(sensors, commands, loads)": [
+                    *(f"{listed(sensors)} = sensors", f"{listed(commands)} = commands", f"{listed(loads)} = loads"),
+                    *("if is_first:", *(f"    {line}" for line in first)),
+                    *checks,
+                    *observer.advance,
+                    *(self._coast_check(plant, observer, drives) if has_travel else ()),
+                    f"return {listed(drives)}, {listed(commands)}",
+                ],
+                "predict()": [f"return {listed(observer.outputs)}"],
+                "coast()": [*bridge, *observer.advance, f"return {listed(drives)}"],
+                "efforts_at_last_motion()": [f"return {last_motion}"],
+            },
+            out_of_range=self._out_of_range,
+            too_fast=self._too_fast,
+            not_finite=self._not_finite,
+            saturated=self._saturated,
+            foresee=self._foresee,
+            **hooks,
+        )
+
+    def _sensor_checks(self, sensors: list[str], previous: list[str]) -> list[str]:
+        rig, lines = self._rig, []
         for i, (sensor, before) in enumerate(zip(sensors, previous, strict=True)):
             travel = number(min(rig.travel_limits[i], _FINITE))
             lines.append(f"if not -{travel} <= {sensor} <= {travel}: out_of_range({i}, {sensor})")
@@ -64,9 +94,12 @@ class Supervisor:
                 stride = number(rig.speed_limits[i] * rig.sample_time)
                 lines.append(f"if not -{stride} <= {sensor} - {before} <= {stride}: too_fast({i}, {sensor} - {before})")
                 lines.append(f"{before} = {sensor}")
-            lines.append(f"{errors[i]} = {sensor} - ({observer.outputs[i]})")
+        return lines
+
+    def _effort_checks(self, commands: list[str], loads: list[str], drives: list[str]) -> list[str]:
+        lines = []
         for i, (command, load, drive) in enumerate(zip(commands, loads, drives, strict=True)):
-            limit = number(min(rig.effort_limits[i], _FINITE))
+            limit = number(min(self._rig.effort_limits[i], _FINITE))
             lines += [
                 f"{drive} = {command} + {load}",
                 f"if -{limit} <= {drive} <= {limit}:",
@@ -74,33 +107,11 @@ class Supervisor:
                 "else:",
                 f"    if not -{_FINITE} < {drive} < {_FINITE}: not_finite()",
                 f"    clipped{i} += 1",  # it counts down again, so that banging from limit to limit trips too
-                f"    if clipped{i} > {saturation_ticks(rig)}: saturated({i})",
+                f"    if clipped{i} > {saturation_ticks(self._rig)}: saturated({i})",
                 f"    {drive} = {limit} if {drive} > 0 else -{limit}",
                 f"    {command} = {drive} - {load}",
             ]
-        lines += observer.advance
-        if math.isfinite(min(rig.travel_limits)):
-            lines += self._coast_check(plant, observer, drives)
-        lines.append(f"return {listed(drives)}, {listed(commands)}")
-
-        bridge = [f"{before} = {output}" for before, output in zip(previous, observer.outputs, strict=True)]
-        bridge += [*(f"{error} = 0.0" for error in errors), *observer.advance, f"return {listed(drives)}"]
-        self.check, self.predict, self.coast = compile_functions(
-            observer.variables
-            | dict.fromkeys(drives, "0.0")
-            | dict.fromkeys(previous, "0.0")
-            | dict.fromkeys(names("clipped", m), "0"),
-            {
-                "check(sensors, commands, loads)": lines,
-                "predict()": [f"return {listed(observer.outputs)}"],
-                "coast()": bridge,
-            },
-            out_of_range=self._out_of_range,
-            too_fast=self._too_fast,
-            not_finite=self._not_finite,
-            saturated=self._saturated,
-            foresee=self._foresee,
-        )
+        return lines
 
     def _coast_check(self, plant: System, observer: Equations, drives: list[str]) -> list[str]:
         """A cheap bound on every tick, and the whole coast only when that is not enough."""
@@ -118,11 +129,16 @@ class Supervisor:
         bound = weighted_sum(weights, [f"abs({name})" for name in [*state, *drives]])
         return [f"if {bound} > 1.0: foresee({listed(state)}, {listed(drives)})"]
 
+    def _examine(self, *, tripping: bool = False) -> None:
+        if self._watch:
+            self._watch.examine(self._efforts_at_last_motion(), tripping=tripping)
+
     def _foresee(self, state: Values, drives: Values) -> None:
         expected = self._free @ state
         # If the polarity is wrong, the last push went the other way.
         reach = np.maximum(np.abs(expected), np.abs(expected - 2 * (self._pushed @ drives))).max(axis=0)
         if reach.max() > 1:
+            self._examine(tripping=True)
             sensor = int(reach.argmax())
             raise TripError(
                 "travel", f"Sensor {sensor + 1} was about to coast past its limit of {self._travel(sensor)}."
@@ -131,9 +147,11 @@ class Supervisor:
     def _out_of_range(self, sensor: int, value: float) -> None:
         if not abs(value) < _FINITE:
             raise TripError("non-finite", f"Sensor {sensor + 1} read {value}.")
+        self._examine(tripping=True)
         raise TripError("travel", f"Sensor {sensor + 1} read {value:.4g}, past its limit of {self._travel(sensor)}.")
 
     def _too_fast(self, sensor: int, stride: float) -> None:
+        self._examine(tripping=True)
         rig = self._rig
         speed, limit = abs(stride) / rig.sample_time, rig.speed_limits[sensor]
         unit = f"{rig.sensor_unit}/{rig.time_unit}"
@@ -143,6 +161,7 @@ class Supervisor:
         raise TripError("non-finite", "The controller's effort was not a finite number.")
 
     def _saturated(self, channel: int) -> None:
+        self._examine(tripping=True)
         rig = self._rig
         raise TripError(
             "saturation",

@@ -170,7 +170,7 @@ def test_a_rig_set_swinging_while_consent_is_asked_does_not_start():
             return True
 
         result = rtctl.run(rig, backend="nidaq", confirm=push_and_agree, input_step=1.0, clock=card.time)
-    assert (result.trip, result.ticks, len(card.metal.history)) == ("not-at-rest", 0, 1)
+    assert (result.trip, result.ticks, len(card.metal.history)) == ("moving", 0, 1)
 
 
 def test_a_missing_driver_package_or_table_is_explained(monkeypatch, ecp210):

@@ -77,7 +77,7 @@ class NidaqBackend(Backend):
         with driver.explained("The device"):
             # The question of consent came after `open`, and hands may have been on the rig since.
             if (np.abs(self._sample()) > self._rest_tolerances()).any() and not self._zero_at_rest():
-                raise TripError("not-at-rest", "The rig was moving when the run began. Still it, and start again.")
+                raise TripError("moving", "The rig was moving when the run began. Still it, and start again.")
             self._zero_counts = self._inputs.counts()
             if self._rate_hz:
                 self._outputs.close()
