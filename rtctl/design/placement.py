@@ -81,10 +81,13 @@ class Placement:
         plant, moved = self._problem.plant, self._problem.moved
         shortest = _SHORTEST_WINDOW if can_cancel(plant.poles[moved]).all() else _SHORTEST_UNSTABLE_WINDOW
         shaping = False if skipped is None else skipped
+        # Were a cancelled resonance left out of the observer, it would ring on after the effort had been clipped.
+        exponents = np.log(plant.poles[~moved] + 1e-300)
+        ringing = plant.poles[~moved][np.abs(exponents.imag) > np.abs(exponents.real)]
         with poly.precise():
             if plant.lag - self._window_start() < max(shortest, moved.sum()):
-                return self._minimal(shaping)
-            return self._with_predictor(shaping) if moved.any() else self._with_delay_line(shaping)
+                return self._minimal(shaping, list(ringing))
+            return self._with_predictor(shaping, list(ringing))
 
     def reference_model(self) -> System:
         """From a set-point to the effort that gives the closed loop Bb·Fn/Fd with no feedback, and to that output."""
@@ -98,12 +101,12 @@ class Placement:
         shared = System(dual.a.T, dual.c.T * size, dual.b.T / size, dual.d.T)
         return shared.then(stack(System.static(1.0), System.delay(plant.lag)))
 
-    def _observer(self) -> tuple[list[complex], Polynomial]:
+    def _observer(self, first: Sequence[complex]) -> tuple[list[complex], Polynomial]:
         """The roots that the states follow while the effort is clipped, and the numerator on the effort applied.
 
-        They are the filter's share that is an observer's. A dead-beat observer would overshoot wildly.
+        After the `first`, they are the filter's share that is an observer's. A dead-beat one would overshoot wildly.
         """
-        observer = _leading(self._filter_poles, len(self._filter_poles) - int(self._problem.moved.sum()))
+        observer = _leading([*first, *self._filter_poles], len(self._filter_poles) - int(self._problem.moved.sum()))
         denominator = poly.multiply(poly.from_roots([*self._good_zeros, *self._problem.modes]), self.q)
         return observer, [ZERO, *poly.subtract(poly.from_roots([*self._good_zeros, *observer]), denominator)[1:]]
 
@@ -111,22 +114,27 @@ class Placement:
         """From this power of q⁻¹ up to the lag, the numerator on the effort is a free response of the moved poles."""
         return 1 + len(self._good_zeros) + max(0, len(self._filter_poles) - int(self._problem.moved.sum()))
 
-    def _minimal(self, shaping: Shaping) -> System:
+    def _minimal(self, shaping: Shaping, observed: Sequence[complex] = ()) -> System:
         """Bg·(modes)·Q·u = (cancelled poles)·Fn·e, in which the moved poles have cancelled by construction."""
-        observer, applied = self._observer()
+        observer, applied = self._observer(observed)
         return self._assemble(self._problem.plant.poles[~self._problem.moved], observer, [applied], shaping)
 
-    def _with_predictor(self, shaping: Shaping) -> System:
+    def _with_predictor(self, shaping: Shaping, observed: Sequence[complex] = ()) -> System:
         """`_minimal`, with the long middle of its memory of the effort kept in delay lines."""
         plant, moved = self._problem.plant, self._problem.moved
-        (observer, applied), start = self._observer(), self._window_start()
+        (observer, applied), start = self._observer(observed), self._window_start()
+        head, tail = applied[:start], [ZERO, *applied[plant.lag :]]
+        if not moved.any():
+            taps = stack(System.static(1.0), System.delay(plant.lag - 1)).wired(inputs=[[1], [1]])
+            core = self._assemble(plant.poles, observer, [head, tail], shaping)
+            return stack(System.static(np.eye(2)), taps).then(core)
         poles = plant.poles[moved]
         settles = can_cancel(poles)
         weights = applied[start : plant.lag]
         size = sum(map(abs, weights), ZERO) or ONE  # keeps the window's signals as large as the effort
         window = realise_window([weight / size for weight in weights], poles[settles], poles[~settles])
         taps = stack(System.static(np.eye(2)), System.delay(start - 1))
-        numerators = [applied[:start], [*[ZERO] * (start - 1), size], [ZERO, *applied[plant.lag :]]]
+        numerators = [head, [*[ZERO] * (start - 1), size], tail]
         core = self._assemble(plant.poles[~moved], observer, numerators, shaping)
         return stack(System.static(np.eye(2)), window.then(taps)).then(core)
 

@@ -10,7 +10,7 @@ from rtctl.analysis.margins import FeedbackLoop
 from rtctl.analysis.regions import Regions
 from rtctl.controller.form import Controller
 from rtctl.design.interpolation import Recipe, decays, given_lambda, loudness, single_loop_plant, usual_recipe
-from rtctl.design.smith_tuning import Basis, Tuner, Weight
+from rtctl.design.smith_tuning import Basis, Tuner, Weight, rounded_up
 from rtctl.errors import DesignError
 from rtctl.model.rig import Rig
 from rtctl.model.uncertainty import describe_scale
@@ -18,6 +18,7 @@ from rtctl.model.zero_pole import ZeroPole, zero_pole
 
 _USUAL_PEAK = 2.0
 _ALLOWED_EXCESS = 1.05
+_HOPELESS_INDEX = 1.25
 _METHODS = ("A", "B", "C", "D")
 
 
@@ -133,6 +134,11 @@ def _tuned(base: Recipe, tuner: Tuner, method: str, limit: float, weight: bool |
         a = a or least
         lambda_, scale = tuner.best_model(start, Weight(limit, a))
         index = tuner.disc_index(zero_pole(base.rig.model(scale)), lambda_, Weight(limit, a))
+        if a < least and index > _HOPELESS_INDEX:
+            raise DesignError(
+                f"No predictor comes near the weight with a = {a:g}: the best index is {index:.3g}, where below 1 "
+                f"would meet it. Use --option weight={rounded_up(least):g} or more."
+            )
         details = {"performance_index": index, **{f"model_{name}": factor for name, factor in scale.items()}}
     elif weight is True:
         lambda_, a = tuner.least_weight(basis, limit)
@@ -169,4 +175,5 @@ def _excess(controller: Controller, limit: float) -> list[str]:
     plant = describe_scale(scales[heights.index(reached)] or {})
     is_sampling = (details["worst_sensitivity"] or math.inf) <= _ALLOWED_EXCESS * limit
     remedy = "Lower 'sample_time', or lengthen --lambda." if is_sampling else "Only --tune A and B guarantee the limit."
-    return [f"The sampled loop's Ms reaches {reached:.3g} ({plant}), over the limit of {limit:g}. {remedy}"]
+    finding = f"has an Ms of {reached:.3g}" if math.isfinite(reached) else "is unstable"
+    return [f"The sampled loop {finding} ({plant}), which breaks the limit of {limit:g}. {remedy}"]

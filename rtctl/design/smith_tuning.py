@@ -77,7 +77,7 @@ class Tuner:
             least = self.least_weight(basis, weight.peak)[1]
             raise DesignError(
                 f"No lambda meets the weight with a = {weight.a:g} by method {basis}: the uncertainty does not allow "
-                f"that bandwidth. Use --option weight={_rounded_up(least):g} or more, or raise --max-sensitivity."
+                f"that bandwidth. Use --option weight={rounded_up(least):g} or more, or raise --max-sensitivity."
             )
         return lambda_
 
@@ -127,11 +127,11 @@ class Tuner:
         # The first unknown is a ceiling on every term, which turns the minimax into a smooth problem.
         start = np.zeros(2 + len(names))
         start[0] = terms(start).max()
-        result = scipy.optimize.minimize(
+        result = scipy.optimize.minimize(  # type: ignore[call-overload]
             lambda x: float(x[0]),
             start,
             method="SLSQP",
-            bounds=[(0, _HUGE), (-2, 2), *[(-1, 1)] * len(names)],
+            bounds=[(0.0, _HUGE), (-2.0, 2.0), *[(-1.0, 1.0)] * len(names)],
             constraints=scipy.optimize.NonlinearConstraint(lambda x: x[0] - terms(x), 0, np.inf),
             options={"maxiter": 60, "ftol": 1e-7},
         )
@@ -183,7 +183,8 @@ class Tuner:
         def height(lambda_: float) -> float:
             return self._peak(basis, lambda_, lambda _, envelope: envelope, limit)[0]
 
-        lambda_, passed, lowest = 0.05 / float(self._grid[0]), None, math.inf
+        lambda_ = longest = 0.05 / float(self._grid[0])
+        passed, lowest = None, math.inf
         while lambda_ > 10 / self._grid[-1]:
             found = height(lambda_)
             if found > limit and passed:
@@ -193,10 +194,10 @@ class Tuner:
             lambda_ /= _STRIDE
         if passed:
             return 0.0
-        remedy = f"Use --max-sensitivity {_rounded_up(1.02 * lowest):g} or more" if lowest < 100 else "Use --tune A"
+        remedy = f"Use --max-sensitivity {rounded_up(1.02 * lowest):g} or more" if lowest < 100 else "Use --tune A"
         raise DesignError(
-            f"No lambda keeps the sensitivity within {limit:g} by method {basis}: however slow the filter, its peak "
-            f"over the rig's uncertainty is at least {lowest:.3g}. {remedy}, or narrow [uncertainty]."
+            f"No lambda keeps the sensitivity within {limit:g} by method {basis}: for any up to {longest:.2g}, its "
+            f"peak over the rig's uncertainty is at least {lowest:.3g}. {remedy}, or narrow [uncertainty]."
         )
 
     def _polish(self, basis: Basis, lambda_: float) -> bool:
@@ -229,6 +230,6 @@ class Tuner:
         return float(result.x), float(result.fun)
 
 
-def _rounded_up(value: float) -> float:
+def rounded_up(value: float) -> float:
     unit = 10 ** (math.floor(math.log10(value)) - 2)
     return float(f"{math.ceil(value / unit) * unit:.3g}")

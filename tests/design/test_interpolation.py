@@ -77,6 +77,16 @@ def test_unshaped_it_acts_on_the_error_alone(method):
     )
 
 
+@pytest.mark.parametrize("io_delay", [0.0, 0.1])
+def test_a_cancelled_resonance_does_not_ring_after_the_limit(ecp210, io_delay):
+    rig = ecp210.replace(io_delay=io_delay)
+    log = rtctl.run(
+        rig, rtctl.design_controller(rig, "smith", lambda_=0.025), setpoint=1.2, duration=1.5, fast=True
+    ).data
+    assert log["u"].max() == pytest.approx(10, abs=0.01)
+    assert 1.19 < log["y"][-1] <= log["y"].max() < 1.21
+
+
 def test_an_undamped_zero_is_not_inverted():
     rig = transfer_rig(0.01, [1, 0, 4], [1, 3, 3, 1])
     assert (continuous_design(rig, "h2").q.poles.real < -0.1).all()
