@@ -16,13 +16,14 @@ class LoopbackBackend(Backend):
     simulated = True
 
     def __init__(self, rig: Rig, seed: int = 0) -> None:
-        self.plant = SimulatedPlant(rig, seed)
-        self._zero = [0.0] * rig.n_inputs
-        # The loop calls the plant's closures directly, which saves two calls a tick. A subclass keeps its own methods.
-        if type(self) is LoopbackBackend:
-            vars(self)["write"] = self.plant.write
-            if not rig.file.simulation.limit_switch:
-                vars(self)["read"] = self.plant.read
+        self._rig, self._seed, self._is_used = rig, seed, False
+        self._new_plant()
+
+    def open(self) -> None:
+        """Every run begins with the plant at rest."""
+        if self._is_used:
+            self._new_plant()
+        self._is_used = True
 
     def read(self, tick: int) -> Sequence[float] | None:
         sensors = self.plant.read(tick)
@@ -34,4 +35,15 @@ class LoopbackBackend(Backend):
         self.plant.write(efforts)
 
     def close(self) -> None:
-        self.plant.write(self._zero)
+        self.plant.write([0.0] * self._rig.n_inputs)
+
+    def held_efforts(self) -> list[float]:
+        return list(self.plant.efforts())
+
+    def _new_plant(self) -> None:
+        self.plant = SimulatedPlant(self._rig, self._seed)
+        # The loop calls the plant's closures directly, which saves two calls a tick. A subclass keeps its own methods.
+        if type(self) is LoopbackBackend:
+            vars(self)["write"] = self.plant.write
+            if not self._rig.file.simulation.limit_switch:
+                vars(self)["read"] = self.plant.read

@@ -87,7 +87,7 @@ class EncoderWatch:
 
     def examine(self, efforts_at_last_motion: Sequence[Sequence[float]], *, tripping: bool = False) -> None:
         """Raises for a faulty encoder. A run that is `tripping` anyway needs less proof to name one as the cause."""
-        history, count, sensors = self._history, len(self.fresh), self._rig.n_sensors
+        history, count = self._history, len(self.fresh)
         if not (count or tripping):
             return
         if count:

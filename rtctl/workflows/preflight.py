@@ -12,6 +12,7 @@ from rtctl.errors import RefusedError
 from rtctl.model.arrays import Array
 from rtctl.model.rig import Rig
 from rtctl.model.uncertainty import describe_scale
+from rtctl.workflows.held_effort import describe_efforts, safe_effort_limits
 
 
 def refuse(reason: str | None, backend: Backend, *, force: bool) -> None:
@@ -44,13 +45,29 @@ def polarity_objection(rig: Rig) -> str | None:
     )
 
 
-def controller_objection(rig: Rig, controller: Controller, backend: Backend) -> str | None:
+def cautions(rig: Rig, backend: Backend) -> list[str]:
+    """What does not stop a run, though its user should know. The backend is open."""
+    if backend.simulated or getattr(backend, "watchdog_s", 0.0) is not None:
+        return []
+    safe = safe_effort_limits(rig)
+    if (safe >= rig.effort_limits).all():
+        return []
+    return [
+        "No watchdog line guards the amplifier, and an effort held by a dead PC could throw the rig past its travel. "
+        f"The safe actuator.limit is {describe_efforts(rig, safe)}."
+    ]
+
+
+def controller_objection(
+    rig: Rig, controller: Controller, backend: Backend, *, as_hardware: bool = False
+) -> str | None:
     check_match(rig, controller)
     if mismatch := unit_mismatch(rig, controller):
         return mismatch
     real = with_backend_delay(rig, backend)
     if close_loop(real.sampled(), controller.linear()).is_stable():
-        if backend.simulated or not rig.uncertainty or (worst := worst_case(real, controller.feedback())).stable:
+        is_exempt = backend.simulated and not as_hardware
+        if is_exempt or not rig.uncertainty or (worst := worst_case(real, controller.feedback())).stable:
             return None
         return (
             f"The controller is unstable within the uncertainty of {rig.source} ({describe_scale(worst.scale)}), with "
