@@ -4,10 +4,9 @@ from zlib import crc32
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-import rtctl
 from firmware_bridge import messages
 from firmware_bridge.frames import Decoder, encode
 from firmware_bridge.messages import (
@@ -30,6 +29,7 @@ from firmware_bridge.messages import (
 )
 from rtctl.controller.integer.program import Instruction, IntegerProgram, Operation
 from rtctl.design.quantise import quantise
+from tests.controller.integer_support import controllers, wild_inputs
 from tests.firmware_bridge.devices import MS, PythonDevice, identity
 from tests.support import SAMPLES
 
@@ -259,32 +259,35 @@ def _take(device, action, *details):
     return device.exchange()
 
 
-def test_uploaded_controllers_agree_with_python_on_a_million_inputs(make_c_device, ecp210):
-    """Each tick has three: a set-point, a measurement and a load, which sets the applied effort."""
-    device, inputs = make_c_device(identity(bits=32)), []
-    methods = st.sampled_from(["basic", "extended", "diophantine"])
+def test_uploaded_controllers_agree_with_python_on_a_million_inputs(make_c_device):
+    """The measurements come as output disturbances, and the loads vary the applied efforts."""
+    devices, tried = {p: make_c_device(identity(outputs=p, bits=32)) for p in (1, 2)}, []
 
-    @settings(max_examples=8)
-    @given(methods, st.floats(0.6, 0.9), st.sampled_from(["carry", "nearest"]), st.integers(0, 2**32 - 1))
-    def check(method, pole, rounding, seed):
-        integer = quantise(rtctl.design_controller(ecp210, method, pole=pole), ecp210, rounding=rounding, check=False)
-        random, limit = np.random.default_rng(seed), INT32_MAX if seed % 2 else 2**15
-        sizes = np.repeat(2 ** random.integers(1, 32, (420, 3)), 100, axis=0)
-        signals = random.integers(-sizes, sizes)
-        signals[random.random(signals.shape) < 0.002] = INT32_MAX
-        signals[random.random(signals.shape) < 0.002] = -INT32_MAX
-        signals = signals.clip(-INT32_MAX)
+    @settings(max_examples=8, phases=[Phase.generate])
+    @given(controllers(), st.sampled_from(["carry", "nearest", "floor"]), st.integers(0, 2**32))
+    def check(controller, rounding, seed):
+        integer, p = quantise(controller, rounding=rounding, check=False), controller.rig.n_outputs
+        device, limit = devices[p], 2**15 if len(tried) % 2 else INT32_MAX
+        signals = wild_inputs(np.random.default_rng(seed), 42_000 // p, 3 * p).clip(-INT32_MAX).astype("<i4")
         device.configure(lock_step=True, effort=limit)
-        assert load(device, integer.to_bytes()).refusal == Refusal.NONE
+        assert load(device, integer.to_bytes(), [(i, 1) for i in range(p)]).refusal == Refusal.NONE
         device.say(ARM, number(len(signals)))
-        records = [record for k in range(0, len(signals), 19) for record in feed(device, k, *signals[k : k + 19])]
+        feeds = [number(k) + signals[k : k + 9].tobytes() for k in range(0, len(signals), 9)]
+        frames = [encode(FEED, sequence, payload) for sequence, payload in enumerate(feeds, device.sequence + 1)]
+        device.sequence += len(frames)
+        said = b"".join(device.exchange(b"".join(frames[i : i + 200])) for i in range(0, len(frames), 200))
+        records = np.frombuffer(b"".join(record[2] for record in Decoder().feed(said)), "<i4").reshape(-1, 4 + p)
+
         stepper, expected = integer.count_stepper(), []
-        for setpoint, load_count, measured in signals.tolist():
-            drive = max(-limit, min(limit, stepper.output([setpoint], [measured])[0] + load_count))
-            stepper.update([max(-INT32_MAX, min(INT32_MAX, drive - load_count))])
-            expected.append(drive)
-        assert np.frombuffer(b"".join(record[2] for record in records), "<i4")[4::5].tolist() == expected
-        inputs.append(signals.size)
+        for setpoints, loads, measured in signals.reshape(-1, 3, p).tolist():
+            drives = [
+                max(-limit, min(limit, u + d)) for u, d in zip(stepper.output(setpoints, measured), loads, strict=True)
+            ]
+            stepper.update([max(-INT32_MAX, min(INT32_MAX, v - d)) for v, d in zip(drives, loads, strict=True)])
+            expected.append(drives)
+        assert np.array_equal(records[:, 4:], expected)
+        tried.append(signals)
 
     check()
-    assert sum(inputs) >= 1_000_000
+    assert sum(signals.size for signals in tried) >= 1_000_000
+    assert {signals.shape[1] for signals in tried} == {3, 6}
