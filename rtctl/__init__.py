@@ -31,6 +31,12 @@ _HOMES = {
     "export_log": "logs.export",
     "read_table": "logs.tables",
     "scope": "workflows.scope",
+    "sweep": "workflows.sweep",
+    "report": "workflows.report",
+    "check_rig": "workflows.check",
+    "identify_rig": "workflows.identify",
+    "excite": "workflows.excite",
+    "whatif": "workflows.whatif",
     "demo": "workflows.demo",
 }
 __all__ = list(_HOMES)

@@ -165,6 +165,7 @@ class Plan:
             self._refuse(preflight.limits_objection(self.rig))
             # A backend of the user's own answers for its signs itself.
             self._refuse(preflight.polarity_objection(self.rig) if isinstance(self.options.backend, str) else None)
+        self.notes += preflight.cautions(self.rig, self.backend)
         ticks = signals.telling_ticks()
         self.check_targets(signals.values("setpoint", ticks) - signals.values("output", ticks))
 
@@ -205,7 +206,9 @@ class Plan:
     def _ask_for_consent(self) -> None:
         confirm = self.options.confirm
         question = f"{self.rig.name} is about to move. Are the weights secure, hands clear and the rig at rest?"
-        if not (self.backend.simulated or (confirm(question) if callable(confirm) else confirm)):
+        if not (
+            self.backend.simulated or (confirm("\n".join([*self.notes, question])) if callable(confirm) else confirm)
+        ):
             raise RefusedError("A run on hardware needs your consent. Answer yes, or pass --yes (confirm=True).")
 
     def _header(self, law: Law | None) -> dict[str, Any]:
