@@ -26,7 +26,11 @@ def controllers():
 
 def accuracy(name, controller):
     rig = controller.rig
-    runs = [rtctl.run(rig, controller, arithmetic=a, fast=True, input_step=0.9, duration=8) for a in ("int16", "float")]
+    load = 0.3 if rig.n_sensors == 3 else 0.9  # volts; more would take the first of three masses past its travel
+    runs = [
+        rtctl.run(rig, controller, arithmetic=a, fast=True, input_step=load, duration=8) for a in ("int16", "float")
+    ]
+    assert not any(run.trip for run in runs)
     change = max(abs(runs[0].ise / runs[1].ise - 1), abs(runs[0].iae / runs[1].iae - 1))
     ours, peer = (round(abs(run.data["y"][-run.ticks // 4 :]).max() / rig.resolutions[0]) for run in runs)
     row(f"{name}: change of ISE or IAE in int16", f"{change:.2%}", target="≤ 1 %", met=change <= 0.01)

@@ -11,7 +11,7 @@ from rtctl.controller.file import ControllerLike, load_controller
 from rtctl.controller.integer import IntegerController
 from rtctl.controller.integer.program import DEVICE_BITS, MAX_BITS
 from rtctl.design.fixed_point.search import NOT_REALISABLE, UNSTABLE, Search
-from rtctl.errors import DesignError
+from rtctl.errors import DesignError, InputError
 from rtctl.model.rig import RigLike, load_rig
 
 
@@ -65,6 +65,8 @@ def quantisation_cost(
 ) -> QuantisationCost:
     """For the realisation given, or else the best in 16 bits. One that is not good enough is reported, not refused."""
     loaded, bits = load_rig(rig), integer.bits if integer else DEVICE_BITS
+    if integer and (len(integer.sensor_steps), len(integer.effort_steps)) != (loaded.n_outputs, loaded.n_inputs):
+        raise InputError(f"That integer controller has other channels than {loaded.source}. Quantise this controller.")
     with np.errstate(all="ignore"):
         try:
             ground = ProvingGround(load_controller(controller), loaded)

@@ -145,7 +145,8 @@ class ProvingGround:
         sensors, efforts = np.array(rig.travel_limits)[list(rig.controlled)], np.array(rig.effort_limits)
         peaks = np.abs(self.unit_steps).max(axis=1)
         no_travel, no_limit = math.isinf(sensors[0]), math.isinf(efforts[0])
-        setpoints = np.ones(p) if no_travel else sensors / _SPARE
+        holding = (np.abs(self.unit_steps[:p, -1, p:]) / efforts).max(axis=1)  # a unit set-point's share of the limit
+        setpoints = 1 / np.maximum(1.0, _SPARE * holding) if no_travel else sensors / _SPARE
         loads = np.full(self.m, float(no_travel)) if no_limit else efforts / _SPARE
         reach = (np.concatenate([setpoints, loads])[:, None] * peaks).max(axis=0)
         assumed = 2 ** np.ceil(np.log2(_SPARE * np.maximum(reach, np.append(setpoints, loads + 1e-12))) - 0.01)

@@ -34,7 +34,9 @@ def cascade(core: Core, samples: Samples) -> Plan | None:
 def _incremental(core: Core, samples: Samples, *, rotate: bool) -> Plan | None:
     p, m, n = core.p, core.m, len(core.a)
     k, depths = 2 * p + m, core.integrators[1]
-    if depths not in ([], [m]) or (n and scipy.linalg.svdvals(np.eye(n) - core.a)[-1] < 1e-11):
+    # A second integrator in a chain would be only nearly exact, which will do where no other form is left.
+    exact = depths[:1] if n > MAX_DENSE_STATES else depths
+    if exact not in ([], [m]) or (n and scipy.linalg.svdvals(np.eye(n) - core.a)[-1] < 1e-11):
         return None
     rest = np.linalg.solve(np.eye(n) - core.a, core.b[:, :k])
     away = samples.states - samples.last_inputs @ rest.T
