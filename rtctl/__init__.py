@@ -36,7 +36,7 @@ _HOMES = {
     "check_rig": "workflows.check",
     "identify_rig": "workflows.identify",
     "excite": "workflows.excite",
-    "whatif": "workflows.whatif",
+    "what_if": "workflows.whatif",
     "demo": "workflows.demo",
 }
 __all__ = list(_HOMES)
