@@ -47,12 +47,30 @@ class StructuredFilter:
     tied: bool = False  # every channel has the same element
 
     @classmethod
-    def lag(cls, ticks: float, channels: int, roll_off: int, zeros: int = 0) -> Self:
-        """I/(ticks·s + 1)^roll_off, written with as many zeros more as poles."""
-        logs = np.tile(np.resize([math.log(ticks), math.log(2.0)], roll_off + zeros), (channels, 1))
-        numerator = np.array([math.comb(zeros, k + 1) * np.eye(channels) for k in range(zeros)])
-        numerator = numerator.reshape(zeros, channels, channels)
-        return cls(np.eye(channels), logs, numerator, np.full(channels, ticks), tied=True)
+    def lag(cls, ticks: float, channels: int, roll_off: int) -> Self:
+        """I/(ticks·s + 1)^roll_off."""
+        logs = np.tile(np.resize([math.log(ticks), math.log(2.0)], roll_off), (channels, 1))
+        return cls(np.eye(channels), logs, np.zeros((0, channels, channels)), np.full(channels, ticks), tied=True)
+
+    @property
+    def mean_lags(self) -> Array:
+        return np.asarray(np.exp(self.logs[:, ::2].mean(axis=1)))
+
+    def with_zero(self, added: Array) -> Self:
+        """The same filter with a pole and a zero more, which cancel, at each channel's time constant in `added`."""
+        logs = np.column_stack([self.logs, np.log(added)])
+        if logs.shape[1] % 2 == 0:
+            lags = np.exp(logs[:, -2:])
+            middle = np.sqrt(lags.prod(axis=1))
+            logs[:, -2:] = np.log(np.column_stack([middle, lags.sum(axis=1) / middle]))
+        terms = self._coefficients() / added ** np.arange(len(self.numerator) + 1)[:, None, None]
+        numerator = terms + np.concatenate([terms[1:], np.zeros_like(terms[:1])])
+        return replace(self, logs=logs, numerator=numerator, unit=added)
+
+    def _coefficients(self) -> Array:
+        """Of N, from the constant up."""
+        powers = np.arange(1, len(self.numerator) + 1)[:, None, None]
+        return np.concatenate([np.eye(len(self.basis))[None], self.numerator * self.unit**powers])
 
     @property
     def _free(self) -> Array:
@@ -97,8 +115,7 @@ class StructuredFilter:
 
     def describe(self, period: float) -> dict[str, Any]:
         """`num` [output][input] and `den` [input] as polynomials in s, in the rig's time unit."""
-        powers = np.arange(1, len(self.numerator) + 1)[:, None, None]
-        terms = np.concatenate([np.eye(len(self.basis))[None], self.numerator * (self.unit * period) ** powers])
+        terms = self._coefficients() * period ** np.arange(len(self.numerator) + 1)[:, None, None]
         dens = [np.ones(1) for _ in self.basis]
         for j in range(len(dens)):
             for tau, damping in self._factors(j):
@@ -134,8 +151,8 @@ class StructuredFilter:
 class FreeFilter:
     """F = start + Σ X_k·φ_k(s), where the φ_k vanish at s = 0 and span the band. It is linear in the matrices X_k.
 
-    Each φ_k is s/(s + p_k) behind all-pass stages at the poles before it, which keeps them far from parallel. `roll_off`
-    lags at the last pole follow.
+    Each φ_k is s/(s + p_k) behind all-pass stages at the poles before it, which keeps them far from parallel.
+    `roll_off` lags at the last pole follow.
     """
 
     start: StructuredFilter

@@ -15,7 +15,7 @@ from rtctl.model.rig import Rig
 FILTERS = ("scalar", "diagonal", "svd", "full")
 OBJECTIVES = ("performance", "ise")
 MAX_ZEROS = 4
-_COARSE_POWERS, _FINE_POWERS = (16.0, 128.0), (512.0, 4096.0)
+_COARSE_POWERS, _FINE_POWERS = (24.0, 128.0), (512.0, 4096.0)
 _STEPS = 60
 _WORTH_A_RICHER_FILTER = 0.01  # in the logarithm of the objective
 
@@ -62,22 +62,36 @@ def best_filter(
     problem: MuProblem, kind: str | None, zeros: int, progress: Callable[[float], None]
 ) -> tuple[str, StructuredFilter]:
     """Each structure starts from the best simpler one, since a diagonal filter has a sharp valley along the scalars."""
-    kinds = list(FILTERS[: 4 if zeros else 3] if kind in (None, "full") else dict.fromkeys(["scalar", kind or ""]))
-    if problem.rig.n_outputs == 1:
-        kinds = ["scalar"]
+    kinds = [kind] if kind and kind != "full" else list(FILTERS[: 4 if zeros else 3])
+    kinds = kinds if problem.rig.n_outputs > 1 else ["scalar"]
+    scalar = problem.minimise(problem.lag(problem.best_lag_ticks()), _COARSE_POWERS, _STEPS, lambda share: None)
     found: dict[str, StructuredFilter] = {}
     values: dict[str, float] = {}
     for done, name in enumerate(kinds):
-        if name == "scalar":
-            start = problem.lag(problem.best_lag_ticks(), zeros)
-        elif name == "full":
+        report = stage(progress, done, len(kinds) + 1)
+        if name == "full":
             start = replace(found[min(values, key=values.__getitem__)], tied=False, full=True)
+            found[name] = problem.minimise(start, _COARSE_POWERS[1:], _STEPS, report)
         else:
-            basis = np.linalg.svd(problem.structure.static_gain)[0] if name == "svd" else found["scalar"].basis
-            start = replace(found["scalar"], tied=False, basis=basis)
-        found[name] = problem.minimise(start, _COARSE_POWERS, _STEPS, stage(progress, done, len(kinds) + 1))
+            basis = np.linalg.svd(problem.structure.static_gain)[0] if name == "svd" else scalar.basis
+            found[name] = _grow(problem, replace(scalar, tied=name == "scalar", basis=basis), zeros, report)
         values[name] = problem.value(found[name])
-    if kind not in found:
+    if kind is None or kind not in found:
         kind = next(name for name in kinds if values[name] <= min(values.values()) + _WORTH_A_RICHER_FILTER)
-    assert kind is not None
     return kind, problem.polish(found[kind], _FINE_POWERS, _STEPS, stage(progress, len(kinds), len(kinds) + 1))
+
+
+def _grow(
+    problem: MuProblem, lags: StructuredFilter, zeros: int, progress: Callable[[float], None]
+) -> StructuredFilter:
+    """Adds the zeros one at a time. Where a zero starts decides which local minimum it finds, so each tries several."""
+    best = problem.minimise(lags, _COARSE_POWERS, _STEPS, stage(progress, 0, 1 + zeros))
+    for done in range(1, 1 + zeros):
+        own, report = best.mean_lags, stage(progress, done, 1 + zeros)
+        places = [own / 10, own * 4, np.full(len(own), np.exp(np.log(own).mean()))]
+        tried = [
+            problem.minimise(best.with_zero(place), _COARSE_POWERS, _STEPS // 2, stage(report, i, len(places)))
+            for i, place in enumerate(places)
+        ]
+        best = min(tried, key=problem.value)
+    return best

@@ -10,13 +10,14 @@ from collections.abc import Callable
 import numpy as np
 
 from rtctl.analysis import mu
+from rtctl.analysis.interconnection import on_circle
 from rtctl.controller.form import Controller
-from rtctl.design.imc_filters import FreeFilter, StructuredFilter
+from rtctl.design.imc_filters import Filter, FreeFilter, StructuredFilter
 from rtctl.design.mu_filter import best_filter
 from rtctl.design.mu_problem import MuProblem, stage
-from rtctl.design.reduction import balanced, reduced
+from rtctl.design.reduction import WeightedFit, balanced, balancings, leading_dynamics
 from rtctl.errors import DesignError
-from rtctl.model.arrays import Array
+from rtctl.model.arrays import Array, ComplexArray
 from rtctl.model.rig import Rig
 from rtctl.model.system import System
 
@@ -51,10 +52,9 @@ def design_mu_optimal(
         report = stage(stage(progress, 1, 3), _COARSE_POWERS.index(power), len(_COARSE_POWERS))
         free = problem.minimise(free, [power], _STEPS, report, _whitening(problem, free))
     free = problem.polish(free, _FINE_POWERS, _STEPS, stage(progress, 2, 3), _whitening(problem, free))
-    whole = problem.structure.parameter(min(free, start, key=problem.value).system())
-    problem.use_fine_grid()
-    details = {"unreduced_order": whole.n_states}
-    controller = problem.finish(_reduce(problem, whole, order), details, shaping=shaping)
+    finalists: list[Filter] = [free, start]
+    q, unreduced_order = _reduce(problem, min(finalists, key=problem.value), order)
+    controller = problem.finish(q, {"unreduced_order": unreduced_order}, shaping=shaping)
     progress(1.0)
     return controller
 
@@ -67,45 +67,37 @@ def _free_filter(problem: MuProblem, start: StructuredFilter, terms: int) -> Fre
     return FreeFilter(start, poles, problem.structure.roll_off, np.zeros((terms, *start.basis.shape)))
 
 
-def _whitening(problem: MuProblem, free: FreeFilter) -> Array:
-    """Moves of the parameters that each change the scaled M alike. Without them an ill-conditioned plant stalls BFGS."""
-    scaled = mu.best_scaling(problem.matrix(free.response(problem.angles)), problem.blocks, power=8.0)
+def _scaled_sides(problem: MuProblem, filter_: Filter) -> tuple[ComplexArray, ComplexArray]:
+    """A change in Q changes the scaled M, as a share of its peak, by left·ΔQ·right."""
+    scaled = mu.best_scaling(problem.matrix(problem.parameter(filter_)), problem.blocks, power=8.0)
     rows, columns = (np.repeat(np.exp(scaled.log_scales), sizes, axis=1) for sizes in zip(*problem.blocks, strict=True))
-    left, right = problem.matrix.left * rows[:, :, None], problem.matrix.right / columns[:, None, :]
-    functions = free.functions(problem.angles)
+    return problem.matrix.left * rows[:, :, None] / scaled.upper.max(), problem.matrix.right / columns[:, None, :]
+
+
+def _whitening(problem: MuProblem, free: FreeFilter) -> Array:
+    """Moves of the parameters that each change the scaled M alike. An ill-conditioned plant stalls BFGS otherwise."""
+    left, right = _scaled_sides(problem, free)
+    left, functions = left @ problem.inverse, free.functions(problem.angles)
     pairs = functions.conj()[:, :, None] * functions[:, None, :]
     lefts, rights = left.conj().transpose(0, 2, 1) @ left, right.conj() @ right.transpose(0, 2, 1)
     gram = np.einsum("wkl,wia,wjb->kijlab", pairs, lefts, rights, optimize=True).real
-    values, vectors = np.linalg.eigh(gram.reshape(free.parameters.size, -1) / len(functions) / scaled.upper.max() ** 2)
+    values, vectors = np.linalg.eigh(gram.reshape(free.parameters.size, -1) / len(functions))
     return np.asarray(0.1 * vectors / np.sqrt(np.maximum(values, 1e-12 * values.max())))
 
 
-def _reduce(problem: MuProblem, whole: System, order: int | None) -> System:
-    """Balancing knows nothing of μ, so several scalings of Q are tried, and μ judges between them."""
-    left, values, _ = np.linalg.svd(problem.structure.static_gain)
-    versions = [(balanced(whole.wired(inputs=left * values**k)), (left / values**k).T) for k in (0, 0.5, 1)]
-    allowed = problem.value_of(whole) + math.log1p(_REDUCTION_COST)
-    for size in range(1, whole.n_states) if order is None else [order] * (order < whole.n_states):
-        candidates = [
-            reduced(version, size, settle=settle).wired(inputs=back)
-            for version, back in versions[: 1 if len(values) == 1 else None]
-            for settle in (True, False)
-            if size <= version.n_states
-        ]
-        scored = [
-            (problem.value_of(q, give_up_above=math.inf if order else allowed), q) for q in _sound(problem, candidates)
-        ]
-        if scored and (best := min(scored, key=lambda entry: entry[0]))[0] <= (math.inf if order else allowed):
-            return best[1]
-    if order is not None and order < whole.n_states:
-        raise DesignError(f"No stable Q of --order {order} keeps integral action. Raise it, or leave it out.")
-    return whole
-
-
-def _sound(problem: MuProblem, candidates: list[System]) -> list[System]:
-    structure = problem.structure
-    return [
-        structure.with_integral_action(q)
-        for q in candidates
-        if q.is_stable() and np.linalg.cond(structure.static_gain @ q.response(1.0)[0]) < 1e8
-    ]
+def _reduce(problem: MuProblem, free: Filter, order: int | None) -> tuple[System, int]:
+    """The reduced Q, and the order it had. Several balancings offer poles, a fit gives the rest, and μ judges."""
+    whole = problem.structure.parameter(free.system())
+    if order is not None and order >= whole.n_states:
+        return whole, whole.n_states
+    problem.use_fine_grid()
+    left, right = _scaled_sides(problem, free)
+    fit = WeightedFit(whole, on_circle(problem.angles)[::3], left[::3], right[::3])
+    versions = balancings(whole, problem.structure.static_gain)
+    allowed = math.inf if order else problem.value_of(whole) + math.log1p(_REDUCTION_COST)
+    for size in [order] if order else range(1, whole.n_states):
+        candidates = [fit(*dynamics) for version in versions for dynamics in leading_dynamics(version, size)]
+        values = [problem.value_of(q, give_up_above=allowed) for q in candidates]
+        if min(values, default=math.inf) < allowed:
+            return problem.structure.with_integral_action(balanced(candidates[np.argmin(values)])), whole.n_states
+    return whole, whole.n_states

@@ -28,7 +28,7 @@ from rtctl.model.rig import Rig
 from rtctl.model.system import System
 
 DEFAULT_PEAK = 2.0
-REMEDY = "Ask for less in robustness.performance, or narrow the uncertainty."
+_REMEDY = "Ask for less in robustness.performance, or state more uncertainty in [robustness]."
 _POINTS_PER_DECADE = 16
 _MAX_POLISHES = 4
 _NOISE_PRICE = 1e-3  # settles the gain where μ does not care, at 0.07 % of μ for each halving of the noise
@@ -43,7 +43,7 @@ FilterT = TypeVar("FilterT", bound=Filter)
 
 @dataclass(frozen=True)
 class Affine:
-    """constant − left·F·right at each frequency."""
+    """constant − left·Q·right at each frequency."""
 
     constant: ComplexArray
     left: ComplexArray
@@ -74,8 +74,12 @@ class MuProblem:
             self._choose_performance()
         self._use(self.angles, ise=ise)
 
-    def lag(self, ticks: float, zeros: int = 0) -> StructuredFilter:
-        return StructuredFilter.lag(ticks, self.rig.n_outputs, self.structure.roll_off, zeros)
+    def lag(self, ticks: float) -> StructuredFilter:
+        return StructuredFilter.lag(ticks, self.rig.n_outputs, self.structure.roll_off)
+
+    def parameter(self, filter_: Filter) -> ComplexArray:
+        """Q = Q̃·F on the grid."""
+        return np.asarray(self.inverse @ filter_.response(self.angles))
 
     def best_lag_ticks(self) -> float:
         """The time constant of the best filter that is the same lag on every channel."""
@@ -114,11 +118,10 @@ class MuProblem:
 
     def cost(self, filter_: Filter, power: float) -> tuple[float, Array]:
         """The logarithm of the objective, with prices on noise and on nearing instability, and its gradient."""
-        response = filter_.response(self.angles)
-        value, slopes = self._price(response, power)
+        value, slopes = self._price(self.parameter(filter_), power)
         if not math.isfinite(value):
             return math.inf, np.zeros_like(filter_.parameters)
-        return value, filter_.gradient(self.angles, slopes)
+        return value, filter_.gradient(self.angles, self.inverse.conj().transpose(0, 2, 1) @ slopes)
 
     def value(self, filter_: Filter) -> float:
         """The cost, as good as unsmoothed."""
@@ -126,18 +129,16 @@ class MuProblem:
 
     def value_of(self, q: System, give_up_above: float = math.inf) -> float:
         """Likewise for a whole Q, such as a reduced one. Infinite as soon as it is known to be too high."""
-        response = self._undo_inverse @ q.response(on_circle(self.angles))
-        if (
-            math.log(mu.mu_upper(self.matrix(response)[::8], self.blocks, 1e-3).max()) - 1e-3
-            > give_up_above - self._noise_cost(response)[0]
-        ):
+        response = q.response(on_circle(self.angles))
+        glimpse = mu.mu_upper(self.matrix(response)[::8], self.blocks, 1e-3).max()
+        if math.log(glimpse) - 1e-3 + self._noise_cost(response)[0] > give_up_above:
             return math.inf
         return self._price(response, 1e4)[0]
 
     def hold_noise(self, filter_: Filter) -> None:
         """Where noise had a real price, makes this filter's the limit instead, so that what follows only lowers μ."""
         if self._noise_price > _NOISE_PRICE:
-            noise = math.sqrt(self._energy(self._to_efforts(filter_.response(self.angles))))
+            noise = math.sqrt(self._energy(self._to_efforts(self.parameter(filter_))))
             self._max_noise, self._noise_price = min(self._max_noise, 1.05 * noise), _NOISE_PRICE
 
     def use_fine_grid(self) -> None:
@@ -150,7 +151,7 @@ class MuProblem:
     def _add_missed_peaks(self, filter_: Filter) -> bool:
         known = self.angles
         self.use_fine_grid()
-        matrix, missed = self.matrix(filter_.response(self.angles)), np.zeros(len(self.angles), dtype=bool)
+        matrix, missed = self.matrix(self.parameter(filter_)), np.zeros(len(self.angles), dtype=bool)
         curves = [(self._parts.uncertain_part(matrix), self.blocks[:-1], _STABILITY_CEILING)]
         for part, blocks, floor in curves if self._ise else [*curves, (matrix, self.blocks, 0.0)]:
             values = mu.mu_upper(part, blocks, tolerance=1e-4)
@@ -164,18 +165,22 @@ class MuProblem:
         system = self.structure.controller(q)
         loop = RobustLoop(self.specification, Controller(system, self.rig, self.method).feedback())
         found = loop.summary()
-        figures = {key: value if value and math.isfinite(value) else None for key, value in asdict(found).items()}
+        figures = {
+            key: value if value is not None and math.isfinite(value) else None for key, value in asdict(found).items()
+        }
         del figures["robust_performance_lower"]
         warnings = []
         if found.robust_stability >= 1:
-            warnings.append(f"The loop is not robustly stable: μ is {found.robust_stability:.3g}. {REMEDY}")
+            if not details.get("lambda"):
+                raise self._no_robust_filter()
+            warnings.append(f"The loop is not robustly stable: its mu is {found.robust_stability:.3g}. Raise --lambda.")
         elif (found.robust_performance or 0) > 1 and not (self.default_performance or self._ise):
             warnings.append(
                 f"Robust performance is {found.robust_performance:.4g}, so some plants of the set miss the "
                 "performance weight, though all are stable."
             )
         details = {"order": q.n_states, **details, **figures, **self.default_performance}
-        controller = checked_controller(self.rig, system, self.method, details, remedy=REMEDY, warnings=warnings)
+        controller = checked_controller(self.rig, system, self.method, details, remedy=_REMEDY, warnings=warnings)
         return smooth_setpoint(controller) if shaping else controller
 
     def _price(self, response: ComplexArray, power: float) -> tuple[float, ComplexArray]:
@@ -225,12 +230,11 @@ class MuProblem:
         with np.errstate(all="ignore"):
             parts: Interconnection = (specification.for_ise if ise else specification.for_performance)(angles)
             inner, sensitivity, to_efforts, to_outputs = self.structure.loop_terms(z)
-            inverse = self.structure.inverse.response(z)
-            left = (parts.from_efforts @ to_efforts + parts.from_outputs @ to_outputs) @ inverse
+            left = parts.from_efforts @ to_efforts + parts.from_outputs @ to_outputs
             self.matrix = Affine(parts.matrix(inner, sensitivity), left, sensitivity @ parts.sources)
         check_size(self.matrix.constant, self.rig)
-        self._to_efforts = Affine(inner * self._noise, -to_efforts @ inverse, sensitivity * self._noise)
-        self._undo_inverse = np.linalg.pinv(inverse, rcond=1e-15)
+        self._to_efforts = Affine(inner * self._noise, -to_efforts, sensitivity * self._noise)
+        self.inverse = self.structure.inverse.response(z)
         self.angles, self.blocks, self._parts = angles, parts.blocks, parts
         self._widths = np.diff(np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi]])) / np.pi
         self._scales: Array | None = None
@@ -240,16 +244,15 @@ class MuProblem:
         grid = np.geomspace(lowest, np.pi, round(_POINTS_PER_DECADE * math.log10(np.pi / lowest)))
         poles = self.rig.model().poles() * self.rig.sample_time
         resonant = poles[(poles.imag > 3 * np.abs(poles.real)) & (poles.imag < np.pi)]
-        flanks = (
-            np.outer(np.abs(resonant.real) + 1e-3 * resonant.imag, [-2, -1, -0.3, 0.3, 1, 2]) + resonant.imag[:, None]
-        )
+        widths = np.abs(resonant.real) + 1e-3 * resonant.imag
+        flanks = resonant.imag[:, None] + np.outer(widths, [-2, -1, -0.3, 0.3, 1, 2])
         return np.union1d(grid, flanks[flanks < np.pi])
 
     def _choose_performance(self) -> None:
         """(s/peak + bandwidth)/s, with the highest bandwidth at which one lag on all channels performs robustly."""
         frequencies, gains = self.angles / self.rig.sample_time, []
         for ticks in self._lag_ticks:
-            response = self.lag(ticks).response(self.angles)
+            response = self.parameter(self.lag(ticks))
             matrix = self.matrix(response)
             noise = math.sqrt(self._energy(self._to_efforts(response)))
             stability = mu.mu_upper(self._parts.uncertain_part(matrix), self.blocks[:-1], 1e-2).max()
@@ -266,7 +269,8 @@ class MuProblem:
     def _no_robust_filter(self) -> DesignError:
         return DesignError(
             f"No IMC filter keeps {self.rig.source} stable over its uncertainty within the noise allowed. Integral "
-            "action needs the static gain known to better than 100 %. Narrow the uncertainty, or raise --max-noise."
+            "action needs the static gain known to better than 100 %. Narrow the uncertainty, or raise --max-noise "
+            "or --order."
         )
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rtctl.model.arrays import Array
-from rtctl.model.system import System
+from rtctl.model.arrays import Array, ComplexArray
+from rtctl.model.system import System, resolvent_product
 
 
 def balanced(system: System, floor: float = 1e-10) -> System:
@@ -18,14 +18,47 @@ def balanced(system: System, floor: float = 1e-10) -> System:
     return System(np.eye(count) + change, onto @ system.b, system.c @ back, system.d)
 
 
-def reduced(system: System, order: int, *, settle: bool) -> System:
-    """A balanced system's first states. If the rest `settle` at once, the static gain is kept; else the direct one."""
-    a, b, c, n = system.a, system.b, system.c, order
-    if not settle:
-        return System(a[:n, :n], b[:n], c[:, :n], system.d)
-    rest = np.linalg.solve(np.eye(len(a) - n) - a[n:, n:], np.hstack([a[n:, :n], b[n:]]))
-    whole = np.block([[a[:n, :n], b[:n]], [c[:, :n], system.d]]) + np.vstack([a[:n, n:], c[:, n:]]) @ rest
-    return System(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:])
+def balancings(q: System, static_gain: Array) -> list[System]:
+    """Q's states in several orders of importance: for steps or for impulses, and with the weak directions played down.
+
+    Only their a and b are Q's.
+    """
+    left, values, _ = np.linalg.svd(static_gain)
+    for_steps = np.linalg.solve((np.eye(q.n_states) - q.a).T, q.c.T).T
+    versions = []
+    for power in (0.0,) if values[0] < 3 * values[-1] else (0.0, 0.5, 1.0):
+        for c in (q.c, for_steps):
+            version = balanced(System(q.a, q.b @ left * values**power, c, q.d))
+            versions.append(version.wired(inputs=(left / values**power).T))
+    return versions
+
+
+def leading_dynamics(system: System, order: int) -> list[tuple[Array, Array]]:
+    """a and b of a balanced system's first states, with the others left out, or else settling at once. All stable."""
+    a, b, n = system.a, system.b, min(order, system.n_states)
+    rest = a[:n, n:] @ np.linalg.solve(np.eye(len(a) - n) - a[n:, n:], np.hstack([a[n:, :n], b[n:]]))
+    both = [(a[:n, :n], b[:n]), (a[:n, :n] + rest[:, :n], b[:n] + rest[:, n:])]
+    return [(a, b) for a, b in both if np.abs(np.linalg.eigvals(a)).max() < 1 - 1e-9]
+
+
+class WeightedFit:
+    """Completes a and b to the system that has the target's static gain, and the least Σ‖left·error·right‖² over z."""
+
+    def __init__(self, target: System, z: ComplexArray, left: ComplexArray, right: ComplexArray) -> None:
+        self._z, self._static = z, target.response(1.0)[0].real
+        self._left = np.linalg.qr(left, mode="r")
+        self._right = np.linalg.qr(right.transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+        self._wanted = (self._left @ (target.response(z) - self._static) @ self._right).ravel()
+
+    def __call__(self, a: Array, b: Array) -> System:
+        settled = np.linalg.solve(np.eye(len(a)) - a, b)
+        states = (resolvent_product(a, b, np.eye(len(a)), self._z) - settled) @ self._right
+        effects = np.einsum("wai,wjb->wabij", self._left, states).reshape(len(self._wanted), -1)
+        sizes = np.linalg.norm(effects, axis=0) + 1e-300
+        stacked = np.vstack([effects.real, effects.imag]) / sizes
+        solution = np.linalg.lstsq(stacked, np.append(self._wanted.real, self._wanted.imag), rcond=1e-9)[0]
+        c = (solution / sizes).reshape(-1, len(a))
+        return System(a, b, c, self._static - c @ settled)
 
 
 def _gramian_factor(a: Array, b: Array) -> Array:
