@@ -7,6 +7,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -130,7 +131,8 @@ class _Search:
         values = self._values.copy()
         values[self._free] = x * self._units[self._free]
         *fields, delay = np.split(values, self._edges)
-        return replace(self._start, **dict(zip(_FIELDS, fields, strict=True)), delay=float(delay[0]))
+        changed: dict[str, Any] = dict(zip(_FIELDS, fields, strict=True))
+        return replace(self._start, **changed, delay=float(delay[0]))
 
     def descend(self, steps: int, substeps: int, progress: Progress) -> None:
         shares = itertools.count(1 / steps, 1 / steps)
@@ -141,25 +143,32 @@ class _Search:
             points = np.array(x) + _STEP * np.eye(len(x) + 1, len(x), k=-1)
             return _errors(self._records, [self.chain_at(point) for point in points], substeps)
 
-        self._found = scipy.optimize.least_squares(
-            lambda x: batch(*x)[:, 0],
+        def errors(x: Array) -> Array:
+            return batch(*x)[:, 0]
+
+        def slopes(x: Array) -> Array:
+            return (batch(*x)[:, 1:] - batch(*x)[:, :1]) / _STEP
+
+        found = scipy.optimize.least_squares(
+            errors,
             self.x,
-            jac=lambda x: (batch(*x)[:, 1:] - batch(*x)[:, :1]) / _STEP,
+            jac=slopes,
             bounds=(self._lower, np.inf),
             ftol=1e-3,
             xtol=1e-5,
             max_nfev=steps,
         )
-        self.x, self.cost = self._found.x, 2 * self._found.cost
+        self.x, self.cost = found.x, 2 * found.cost
+        self._errors, self._slopes = found.fun, np.asarray(found.jac)
 
     def tidied(self) -> Array:
         """What is too small to matter is written as 0, so that a free end is free."""
-        harm = (self.x * np.linalg.norm(self._found.jac, axis=0)) ** 2
+        harm = (self.x * np.linalg.norm(self._slopes, axis=0)) ** 2
         return np.where((self._lower == 0) & (self.x < 0.01) & (harm < 0.01 * self.cost + 1e-8), 0.0, self.x)
 
     def without_each_fold(self) -> list[Array]:
         """One Gauss-Newton step from the fit to all rows. Leaving out a quarter moves it little."""
         folds = np.concatenate([r.fold_of_rows()[r.seen].repeat(r.outputs.shape[1]) for r in self._records])
-        slopes, errors, bounds = self._found.jac, self._found.fun, (self._lower - self.x, 1 + self.x)
+        slopes, errors, bounds = self._slopes, self._errors, (self._lower - self.x, 1 + self.x)
         kept = (np.linalg.qr(np.column_stack([slopes, -errors])[folds != fold], mode="r") for fold in range(FOLDS))
         return [self.x + scipy.optimize.lsq_linear(r[:, :-1], r[:, -1], bounds, method="bvls").x for r in kept]

@@ -33,6 +33,9 @@ def select_columns(tables: Sequence[Table], inputs: Names, outputs: Names, setpo
     followed = [r for r in roles.setpoints if not any(_trails(table[r], table[y]) for y in roles.outputs)]
     guessed_ins = ins or [name for name in roles.efforts or followed if name not in outs]
     guessed_outs = outs or [name for name in roles.outputs if name not in guessed_ins]
+    unplaced = set(table.names) - {*roles.setpoints, *roles.efforts, *roles.outputs, *ins}
+    if table.log is None and not outs and unplaced and set(ins) - {*roles.efforts, *roles.setpoints}:
+        guessed_outs = []  # an unusual input may belong to another experiment than the usual outputs
     if not (guessed_ins and guessed_outs):
         missing = " and ".join(role for role, found in (("input", guessed_ins), ("output", guessed_outs)) if not found)
         still = [name for name in table.names if not np.nan_to_num(table[name]).any()]

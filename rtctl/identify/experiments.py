@@ -5,14 +5,21 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rtctl.errors import InputError
 from rtctl.identify.columns import Names, Selection, select_columns
 from rtctl.identify.records import Record, record_of_log, records_of
 from rtctl.logs.reader import Log
+from rtctl.logs.roles import guess_roles
 from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike, read_tables
 from rtctl.model.rig import Rig
+
+_ONLY_FEEDBACK = (
+    "there is no excitation. The effort only answers the output, which would give a model of the controller. "
+    "Add a set-point or an input signal, or use 'rtctl excite'."
+)
 
 
 @dataclass(frozen=True)
@@ -86,11 +93,28 @@ def read_experiment(log: TableLike, reading: Reading) -> Experiments:
     if len(scale) not in (1, len(selection.outputs)) or not (np.isfinite(scale) & (scale != 0)).all():
         raise InputError(f"--output-scale takes one factor other than 0, or {len(selection.outputs)}.")
     records, notes = records_of(selection, reading.sample_time)
+    if not selection.setpoints and not selection.is_of_closed_loop:
+        _refuse_bare_feedback(table, records)
     label = f" ({', '.join(selection.inputs)})" * (len(tables) > 1)
     records = [replace(record, name=record.name + label, outputs=record.outputs * scale) for record in records]
     notes = [*selection.notes, *table.notes, *notes]
     shown = list(range(len(selection.outputs)))
     return Experiments(records, selection.inputs, selection.outputs, shown, table, bool(selection.setpoints), notes)
+
+
+def _refuse_bare_feedback(table: Table, records: Sequence[Record]) -> None:
+    """With a set-point of 0 throughout, the outputs may foretell the effort. A fit would then find the controller."""
+    record = max(records, key=len)
+    if all(np.nan_to_num(table[name]).any() for name in guess_roles(table, keep_zeros=True).setpoints):
+        return
+    efforts, outputs = (sliding_window_view(s[:20_000], 6, axis=0) for s in (record.inputs[:, 0], record.outputs))
+    own_past = np.column_stack([efforts[:, :-1], np.ones(len(efforts))])
+    alone, helped = (
+        np.linalg.norm(efforts[:, -1] - known @ np.linalg.lstsq(known, efforts[:, -1])[0])
+        for known in (own_past, np.hstack([own_past, outputs.reshape(len(outputs), -1)]))
+    )
+    if len(record) > 100 and helped < 0.1 * alone and alone > 0.01 * np.linalg.norm(np.diff(efforts[:, -1])) > 0:
+        raise InputError(f"{table.source}: {_ONLY_FEEDBACK}")
 
 
 def _from_our_log(log: Log, selection: Selection, reading: Reading) -> Experiments | None:
@@ -103,10 +127,7 @@ def _from_our_log(log: Log, selection: Selection, reading: Reading) -> Experimen
         return None
     closed_loop = bool(log.header.get("law") or log.header.get("own_step"))
     if closed_loop and not any(log.signal(name).any() for name in ("r", "d", "d_output")):
-        raise InputError(
-            f"{log.source}: there is no excitation. The effort only answers noise, which would give a model of the "
-            "controller. Add a set-point or an input signal, or use 'rtctl excite'."
-        )
+        raise InputError(f"{log.source}: {_ONLY_FEEDBACK}")
     record, notes = record_of_log(log), list(log.notes)
     if missed := int(np.sum(~record.seen)):
         notes.append(f"{missed} missed ticks of {log.source} hold no measurement, and do not count.")

@@ -84,16 +84,30 @@ def identify_experiments(
     experiments, base = with_excitation(experiments), base or experiments.rig
     records, notes, shown = experiments.records, experiments.notes, experiments.shown
     _check_request(experiments, validations, base, order)
-    model = _chosen_model(model, order, base, experiments)
+    is_free_to_choose, model = model.lower() == "auto", _chosen_model(model, order, base, experiments)
+
+    def transfer_function() -> Fitted:
+        is_ours, closed_loop = experiments.rig is not None, experiments.closed_loop
+        return fit_transfer(records, order, closed_loop=closed_loop, may_be_direct=not is_ours, progress=progress)
+
+    def worst_fit(each: Fitted) -> float:
+        return min(fit_percent(records, [each.simulate(record) for record in records]))
+
     if model == "transfer":
         if motor_gain is not None:
             raise InputError("--motor-gain is for --model chain. Leave it out, or add that.")
-        is_ours, closed_loop = experiments.rig is not None, experiments.closed_loop
-        fitted = fit_transfer(records, order, closed_loop=closed_loop, may_be_direct=not is_ours, progress=progress)
+        fitted = transfer_function()
     else:
         like = _template(experiments, base, motor_gain, is_scaled)
         is_guess = bool(base and base.chain()) and motor_gain is None
         fitted = fit_chain(records, like, is_guess=is_guess, friction=model == "chain", progress=progress)
+        is_doubtful = is_free_to_choose and (reached := worst_fit(fitted)) < _POOR_FIT
+        if is_doubtful and worst_fit(other := transfer_function()) > max(reached + 10, _NO_FIT):
+            model, fitted = "transfer", other
+            notes.append(
+                f"The rig's chain of masses fits only {reached:.0f} %, so this is a transfer function. "
+                "Check that the rig file describes the rig, and that every sensor counts the same way."
+            )
 
     simulated = [fitted.simulate(record) for record in records]
     fit = fit_percent(records, simulated)
@@ -223,7 +237,7 @@ def _cautions(experiments: Experiments, fitted: Fitted, rig: Rig, base: Rig | No
         "The model is unstable and cannot run free, so the fit is that of a prediction kept on track by the log.": (
             fitted.poles.real.max() > 1e-6 / rig.sample_time
         ),
-        "The output answers the input within a sample. A loop samples before it commands, and sees that a tick later.": (
+        "The output answers the input within a sample. A loop samples first, and so sees that a tick later.": (
             rig.sensed_model().d.any()
         ),
         f"Designs will control {controlled}. Change plant.controlled for another output.": (

@@ -26,7 +26,7 @@ def pays(simple: Solution, rich: Solution) -> bool:
     price, floor = max(_LEAST_GAIN, math.log(independent) / (2 * independent)), NEGLIGIBLE_ERROR
     if rich.shape.order > simple.shape.order and _errs_in_a_pattern(rich):
         price, floor = max(price, 4 * _LEAST_GAIN), _NONLINEAR_ERROR
-    return merit(simple, floor) - merit(rich, floor) > price / math.sqrt(outputs) * (_size(rich) - _size(simple))
+    return bool(merit(simple, floor) - merit(rich, floor) > price / math.sqrt(outputs) * (_size(rich) - _size(simple)))
 
 
 def has_a_mode_for_each_output(solution: Solution, one_mode_less: Solution, rival: Solution) -> bool:

@@ -86,7 +86,8 @@ class TransferProblem:
         (a, gains), n = self.companion(shape), shape.order
         transition, integral = filtering.transition_and_integral(a, record.period)
         entry, width = np.eye(n)[0], self.n_inputs * (n + 1)
-        signals = np.zeros((width + self.n_outputs + 1 + n * (shape.start == "moving"), len(record)))
+        is_moving, blind_ticks = shape.start == "moving", float(shape.delays.max()) / record.period
+        signals = np.zeros((width + self.n_outputs + 1 + is_moving * (n + 2 * (blind_ticks > 1)), len(record)))
         regressors, outputs, nuisances = np.split(signals, [width, width + self.n_outputs])
         outputs[:], nuisances[0] = record.outputs.T - record.outputs[0, :, None], 1.0
         if self.may_be_unstable and shape.poles.real.max() > 0:
@@ -103,8 +104,11 @@ class TransferProblem:
             rows[1:, whole:] = (newer / gains[:, None]) @ states
             if fraction:
                 rows[1:, whole + 1 :] += ((integral - newer) / gains[:, None]) @ states[:, :-1]
-        if shape.start == "moving":
-            nuisances[1:] = filtering.free_states(transition, entry, len(record))
+        if is_moving:
+            nuisances[1 : n + 1] = filtering.free_states(transition, entry, len(record))
+        if is_moving and blind_ticks > 1:  # until the delay has passed, inputs from before the log are at work
+            nuisances[-2] = np.maximum(0, blind_ticks - np.arange(len(record)))
+            nuisances[-1] = nuisances[-2] ** 2
         return signals
 
     def solve(self, shape: Shape) -> Solution:
@@ -151,18 +155,25 @@ class TransferProblem:
         # Counting from 1 keeps the relative step of the finite differences from vanishing.
         lower, upper = 1 + np.append(bottoms, [0.0] * free), 1 + np.append(tops, [self.longest_delay / tick] * free)
         first = 1 + np.append(np.arcsinh(_quadratics(shape.poles) / units), shape.delays[:free] / tick)
-        solved = functools.lru_cache(2)(lambda x: self.solve(shape_at(np.array(x))))
+
+        @functools.lru_cache(2)
+        def solved(*x: float) -> Solution:
+            return self.solve(shape_at(np.array(x)))
+
+        def errors(x: Array) -> Array:
+            return solved(*x).errors.T.ravel()
+
         found = scipy.optimize.least_squares(
-            lambda x: solved(tuple(x)).errors.T.ravel(),
+            errors,
             np.clip(first, lower + 1e-3, upper - 1e-3),
             bounds=(lower, upper),
-            diff_step=1e-6,
+            diff_step=np.full(len(first), 1e-6),
             ftol=tolerance,
             xtol=1e-7,
             gtol=1e-12,
             max_nfev=steps,
         )
-        return solved(tuple(found.x))
+        return solved(*found.x)
 
 
 def _quadratics(poles: ComplexArray) -> Array:

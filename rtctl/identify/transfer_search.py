@@ -184,7 +184,7 @@ def _pruned(problem: TransferProblem, solution: Solution) -> Solution:
             if pays(lean, solution):
                 lean = problem.refine(lean.shape, 4, 1e-2)
             if pays(lean, solution) or pays(lean, rich):
-                too_few = terms[place]
+                too_few = int(terms[place])
             else:
                 solution = lean
     prompt = problem.refine(replace(solution.shape, delays=0 * solution.shape.delays, free_delays=False), 4, 1e-3)

@@ -21,7 +21,7 @@ class Roles:
     outputs: list[str]
 
 
-def guess_roles(table: Table) -> Roles:
+def guess_roles(table: Table, *, keep_zeros: bool = False) -> Roles:
     """Each list is empty if no name tells. Columns that hold only zeros are passed over, unless the log is ours."""
 
     def matching(pattern: str) -> list[str]:
@@ -30,7 +30,9 @@ def guess_roles(table: Table) -> Roles:
             return bool(re.fullmatch(f"({pattern}) ?\\d*", words, re.IGNORECASE))
 
         return [
-            name for name in table.names if fits(name) and (table.log is not None or np.nan_to_num(table[name]).any())
+            name
+            for name in table.names
+            if fits(name) and (keep_zeros or table.log is not None or np.nan_to_num(table[name]).any())
         ]
 
     if table.log is not None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtctl.errors import InputError
+from rtctl.logs.formats.cells import DAY_S
 from rtctl.logs.formats.sheet import Column
 from rtctl.logs.table import split_unit
 from rtctl.model.arrays import Array
@@ -79,9 +80,16 @@ def in_seconds(column: Column, source: str) -> tuple[Array, list[str]]:
     for since_1970 in (1.0, 1e3, 1e6, 1e9):
         if 6e8 < known[0] / since_1970 < 4.2e9 and count in (None, since_1970):
             return np.round((values - known[0]) / since_1970, 6), []
+    step = float(np.ptp(known)) / max(1, len(known) - 1)
+    if count is None and 25_000 < known[0] < 75_000 and _is_round(step * DAY_S) and not _is_round(step):
+        return np.round((values - known[0]) * DAY_S, 4), ["The time was taken as a spreadsheet's count of days."]
     if count is None and len(known) > 2 and (known == np.round(known)).all() and np.median(np.diff(known)) > 1:
         return values, ["The time has no unit, and was taken as seconds. If it is not, give --sample-time."]
     return values / (count or 1.0), []
+
+
+def _is_round(value: float) -> bool:
+    return abs(float(f"{value:.2g}") - value) < 2e-3 * value
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def _draw_frequency_response(found: Identification, gain: Axes, phase: Axes, coh
     """Of the experiment that is coherent over the most frequencies. The model's is sampled as that one was."""
     spectra = [(measured_response(each.record), each.record.period) for each in found.experiments[:20]]
     measured, period = max(spectra, key=lambda pair: float(np.sum(pair[0].coherence ** 4)))
-    dense = np.union1d(np.geomspace(*measured.frequencies[[0, -1]], 600), measured.frequencies)
+    dense = np.union1d(np.geomspace(measured.frequencies[0], measured.frequencies[-1], 600), measured.frequencies)
     model = found.rig.sensed_model().sample(period).response(np.exp(1j * dense * period))
     at_measured = np.searchsorted(dense, measured.frequencies)
     for k, (name, sensor) in enumerate(zip(found.outputs, found.sensors, strict=True)):

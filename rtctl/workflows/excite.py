@@ -78,7 +78,7 @@ def plan_sweep(
     digit = 10 ** (math.floor(math.log10(allowed)) - 1)
     lowered = float(f"{math.floor(allowed / digit) * digit:.2g}")
     note = (
-        f"At ±{sweep.amplitude:g} {rig.effort_unit} the model takes {what} to {share:.0%} of its limit, so the sweep "
+        f"At ±{sweep.amplitude:g} {rig.effort_unit} the model takes {what} to {share:.0%} of what is allowed, so the sweep "
         f"is scaled down to ±{lowered:g} {rig.effort_unit}."
     )
     return replace(sweep, amplitude=lowered, notes=(*sweep.notes, note))
@@ -103,7 +103,9 @@ def _largest_share(rig: Rig, controller: Controller | None, sweep: Sweep) -> tup
     names = [*sensors, *(f"the speed of {name}" for name in sensors), *(f"effort {i + 1}" for i in range(rig.n_inputs))]
     # An open loop's effort is known exactly, and needs no margin.
     efforts = np.array(rig.effort_limits) / (1.0 if controller else USABLE_SHARE * (1 - 1e-9))
-    limits, shares = np.concatenate([rig.travel_limits, rig.speed_limits, efforts]), np.zeros(len(names))
+    # The supervisor asks how far the rig would go were the effort cut, and a rig that needs holding goes far.
+    travel = np.array(rig.travel_limits) * (0.5 if controller else 1.0)
+    limits, shares = np.concatenate([travel, rig.speed_limits, efforts]), np.zeros(len(names))
     for scale in covering_scales(rig.uncertainty, max(1, min(9, 200_000 // len(loads)))):
         plant, drives = rig.sensed_model(scale).sample(rig.sample_time), loads
         if controller:

@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ '’\u00a0\u202f]\d{3})+([.,]\d*)?")
 _STAMP = re.compile(
-    r"(?:(\d{1,4})[-/.](\d{1,2}|[a-z]{3})[-/.](\d{1,4})[t ,_]+)?(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?"
+    r"(?:(\d{1,4})[-/. ]+(\d{1,2}|[a-z]{3})[a-z]*[-/. ]+(\d{1,4})[t ,_]+)?(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?"
     r" ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?",
     re.IGNORECASE,
 )
@@ -63,24 +63,26 @@ def numbers(cells: Sequence[str], decimal: str) -> Array:
     return np.array([number(cell, decimal) for cell in cells])
 
 
-def decimal_marks(columns: Sequence[Sequence[str]], source: str) -> list[str]:
-    """The decimal mark of each column. One whose own cells leave it open, as 1,234 does, follows the others."""
+def decimal_marks(columns: Sequence[Sequence[str]], source: str, *, semicolons: bool) -> tuple[list[str], list[str]]:
+    """The decimal mark of each column, and notes. Where only 1,234 and its like occur, the other columns tell."""
     columns = [[plain(cell) for cell in column if kind_of(cell) == "number"] for column in columns]
     proven = [_proven_marks(column) for column in columns]
     in_file = set().union(*proven)
-    marks = []
+    marks, notes = [], []
     for column, own in zip(columns, proven, strict=True):
         if len(own) == 2:
             comma, point = (next(cell for cell in column if mark in _proven_marks([cell])) for mark in ",.")
             raise InputError(f"{source}: one column holds both {comma} and {point}. Save it with one decimal mark.")
         commas = [cell for cell in column if "," in cell]
-        if not own and commas and len(in_file) != 1 and len(commas) < len(column):
+        if not own and commas and len(in_file) != 1 and (len(commas) < len(column) or not semicolons):
             raise InputError(
                 f"{source}: the comma in {commas[0]} may be a decimal mark or group thousands. "
                 "Save the file without thousands separators."
             )
+        if not in_file and (doubtful := [cell for cell in column if "," in cell or "." in cell]):
+            notes = [f"Numbers such as {doubtful[0]} were read as decimals, not as thousands."]
         marks.append(next(iter(own or (in_file if len(in_file) == 1 else ("," if commas else ".")))))
-    return marks
+    return marks, notes
 
 
 def _proven_marks(cells: Iterable[str]) -> set[str]:

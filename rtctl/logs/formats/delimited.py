@@ -51,7 +51,7 @@ def read_delimited(lines: list[str], source: str, delimiter: str | None = None) 
     def rows(start: int, stop: int) -> list[Row]:
         return split(kept[start:stop], mark)
 
-    sheet = read_grid(rows, len(kept), source, split_header if mark == " " else None)
+    sheet = read_grid(rows, len(kept), source, split_header if mark == " " else None, semicolons=mark == ";")
     if sheet is None:
         raise InputError(
             f"{source}: found no columns of numbers. rtctl reads its own logs, ECP Executive exports, "

@@ -16,6 +16,7 @@ Row = list[str]
 MAX_PREAMBLE_ROWS = 500
 _SAMPLED_ROWS = 300
 _ROWS_PER_BLOCK = 4096
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")  # in text captured from a terminal
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-%#1]|°.?|deg ?[cf]?|degrees?|([mµμunck]?(s|v|a|m|n|g|pa|hz|w|l|nm|rad)(/\w+(\^?2|²)?)?)|[ckh]"
     r"|(milli|micro)?(sec|second|volt|amp|count|newton|meter|metre|sample|msec|min|minute|hour)s?|rpm|bar|raw|hh:mm.*",
@@ -33,6 +34,7 @@ def read_grid(
     count: int,
     source: str,
     split_header: Callable[[int, int], Row] | None = None,
+    semicolons: bool = False,
 ) -> Sheet | None:
     """None if there are no numbers. `rows(start, stop)` gives a row for each line, so that messages can name one.
 
@@ -59,10 +61,11 @@ def read_grid(
     cells = [[row[i] for row in sample if i < len(row)] for i in range(width)]
     blank = [all(kind_of(cell) == "missing" for cell in column) for column in cells]
     kinds = ["number" if empty else kind for kind, empty in zip(kinds, blank, strict=True)]
-    body = _Body(source, names, kinds, decimal_marks(cells, source), used)
+    marks, notes = decimal_marks(cells, source, semicolons=semicolons)
+    body = _Body(source, names, kinds, marks, used)
     for first in range(start, count, _ROWS_PER_BLOCK):
         body.add(rows(first, min(count, first + _ROWS_PER_BLOCK)), first + 1)
-    return body.sheet(units)
+    return body.sheet(units, notes)
 
 
 def _column_kinds(sample: Sequence[Row], source: str) -> list[str]:
@@ -102,7 +105,7 @@ def _is_name(cell: str) -> bool:
 
 
 def _names_and_units(preamble: Sequence[Row], used: Sequence[int]) -> tuple[Row, Row]:
-    rows = [[cell.strip() for cell in row] for row in preamble]
+    rows = [[re.sub(r"\s", " ", _COLOUR_CODE.sub("", cell)).strip() for cell in row] for row in preamble]
     rows = [row for row in rows if any(re.search(r"\w|%", cell) for cell in row)]
 
     def named(row: Row) -> int:
@@ -113,6 +116,8 @@ def _names_and_units(preamble: Sequence[Row], used: Sequence[int]) -> tuple[Row,
         return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
 
     headers = [k for k, row in enumerate(rows) if 2 * named(row) > len(used) or (named(row) and not row[0])]
+    if not headers and rows and 1 < named(rows[-1]) == len(rows[-1]):
+        headers = [len(rows) - 1]  # too short, which is for the caller to refuse
     if not headers:
         return [], []
     k = next((k for k in reversed(headers) if not is_units(rows[k])), headers[-1])
@@ -145,7 +150,7 @@ class _Body:
             for k, cell in enumerate(column):
                 if cell and keep[k] and kind_of(cell) == "number":
                     raise InputError(
-                        f"{self._source}: line {first_line + k} has more values than the other lines. Mend or remove it."
+                        f"{self._source}: line {first_line + k} has more values than the others. Mend or remove it."
                     )
         for i, blocks in self._blocks.items():
             blocks.append(values[i][keep])
@@ -169,8 +174,8 @@ class _Body:
         self._text_lines.append(line)
         return False
 
-    def sheet(self, units: Row) -> Sheet:
-        sheet = Sheet([])
+    def sheet(self, units: Row, notes: list[str]) -> Sheet:
+        sheet = Sheet([], notes=notes)
         words = [name for name, kind in zip(self._names, self._kinds, strict=True) if kind == "text" and name]
         for i, blocks in self._blocks.items():
             is_clock = self._kinds[i] == "stamp"

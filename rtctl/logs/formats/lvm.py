@@ -52,7 +52,7 @@ def read_lvm(lines: list[str], source: str) -> list[Sheet]:
 
 def _field(header: _Header, key: str, position: int) -> str:
     row = header.get(key, [])
-    return row[position] if position < len(row) else ""
+    return row[position] if 0 <= position < len(row) else ""
 
 
 def _value(header: _Header, key: str, position: int) -> float:

@@ -30,12 +30,13 @@ def read_mat(data: bytes, source: str) -> list[Sheet]:
     """A sheet for the vectors of each length. Structures are opened, and a matrix gives a column for each signal."""
     import scipy.io
 
+    stream: Any = io.BytesIO(data)  # the stubs know only paths
     if data.startswith(b"MATLAB 7.3"):
         raise InputError(f"{source}: MAT version 7.3 is not read. In MATLAB, load it and save(name, '-v7').")
     try:
         with warnings.catch_warnings(action="ignore"):
-            check_size(source, 0, sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(io.BytesIO(data))))
-            variables = scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
+            check_size(source, 0, sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(stream)))
+            variables = scipy.io.loadmat(stream, simplify_cells=True)
     except InputError:
         raise
     except Exception as error:  # SciPy lets zlib's errors, and a dozen others, through
