@@ -25,7 +25,7 @@ from rtctl.model.uncertainty import describe_scale
 
 INDICES = ("ise", "iae")
 MAX_ORDER = 24
-_BINDING = 0.99  # a limit binds when its figure is this near
+_BINDING = 0.98  # a limit binds when its figure is this near
 _ADVICE_SPARE = 1.03
 _DEFAULT_SPARE = 1.15  # a default that gives way leaves room to reject something
 _FIGURE_NAMES = {
@@ -84,7 +84,9 @@ def design_auto(
         if name not in given and limits[name] != defaults[name]
     ]
     if not tuner.stable_controller:
-        warnings.append("This plant needs a controller with unstable poles of its own. Keep it from saturating.")
+        warnings.append(
+            "No stable controller was found for this plant, so this one may have unstable poles of its own."
+        )
     controller = checked_controller(
         rig,
         controller.system,
@@ -171,10 +173,18 @@ class _Tuner:
             if found := self._confirmed(candidate, limits):
                 return *found, limits
         nearest = candidates[0]
+        if nearest.room.get(OWN_POLES, 0) < 0 or nearest.shortfall > 0.9:  # it may be on the wrong side of stability
+            nearest = self._search(_lifted(limits, limits))[0]
+            if nearest.shortfall and nearest.room.get(OWN_POLES, 0) < 0:
+                self.stable_controller = False
+                return self.tune(limits, given)
+            if nearest.shortfall:
+                raise DesignError(self._advice(nearest, limits, {}))
         # Coming at the limits from outside them may yet meet them all. Only the defaults may be left looser.
         for names in filter(None, (defaults, list(given))):
-            candidate, looser = self._least_yielding(nearest, limits, names, _DEFAULT_SPARE) or (None, {})
-            if candidate and all(looser[name] == limits[name] for name in given):
+            yielded = self._least_yielding(nearest, limits, names, _DEFAULT_SPARE)
+            if yielded and all(yielded[1][name] == limits[name] for name in given):
+                candidate, looser = yielded
                 rivals = [polish(self._under(candidate, looser)), *(self._search(looser) if looser != limits else ())]
                 for rival in sorted(rivals, key=lambda each: each.merit):
                     if found := self._confirmed(rival, looser):
@@ -255,9 +265,8 @@ class _Tuner:
         if not self._rig.uncertainty:
             return "auto found no stable loop for this plant. Relax its limits or --order, or try --method h2."
         worst = self._grid.scales[int(nearest.scorer.distances(nearest.point).argmin())]
-        trouble = "and has no unstable poles" if nearest.room.get(OWN_POLES, 0) < 0 else f"({describe_scale(worst)})"
         higher = "raise --order, " if self._order else ""
         return (
-            f"auto found no controller that is stable on every plant of {self._rig.source} {trouble}. "
-            f"Narrow [uncertainty], {higher}lower 'sample_time', or name fewer disturbances."
+            f"auto found no controller that is stable on every plant of {self._rig.source}. The hardest has "
+            f"{describe_scale(worst)}. Narrow [uncertainty], {higher}lower 'sample_time', or name fewer disturbances."
         )

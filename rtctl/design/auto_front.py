@@ -46,7 +46,7 @@ def noise_front(rig: Rig, controllers: Mapping[str, Controller], progress: Calla
     best: list[tuple[float, float]] = []
     for done, factor in enumerate(_NOISE_FACTORS, start=1):
         with contextlib.suppress(DesignError):
-            asked = options | {"max_noise": factor * held["max_noise"], "shaping": False}
+            asked: dict[str, Any] = options | {"max_noise": factor * held["max_noise"], "shaping": False}
             found = point(design_controller(rig, "auto", **asked))
             if not best or found[1] < 0.998 * best[-1][1]:  # or else noise no longer binds
                 best.append(found)

@@ -31,7 +31,8 @@ class Grid:
         roots = np.concatenate([plant.poles, plant.zeros, modes]).astype(complex)
         exponents = np.log(roots[roots != 1])
         decays = np.maximum(np.abs(exponents.real), 0.02 * np.abs(exponents))
-        self.slow_angle = min(decays.min(initial=0.01 if (roots == 1).sum() > 1 else 1.0), 0.5 / plant.lag, 0.1)
+        total_lag = plant.lag + float(np.sum(1 / np.abs(exponents)))
+        self.slow_angle = min(decays.min(initial=0.01 if (roots == 1).sum() > 1 else 1.0), 0.5 / total_lag, 0.1)
         ripple_end = 2 * math.pi * _MAX_RIPPLES / plant.lag
         self.rates = (self.slow_angle / 20, _QUICKEST_RATE if ripple_end > math.pi else ripple_end / 6)
         some_poles = np.concatenate([rig.model(scale).poles() * rig.sample_time for scale in scales[:9]])

@@ -17,7 +17,8 @@ from rtctl.design.disturbances import Disturbances
 from rtctl.model.arrays import Array, ComplexArray
 
 OWN_POLES = "own_poles"
-_LEAST_OWN_DAMPING = 0.03
+_LEAST_OWN_DAMPING = 0.02
+_COST_OF_INSTABILITY = 10.0
 _CORNERS = 8
 _WEIGHT_OF_CORNERS = 0.1  # in the cost, beside the nominal plant's 1
 
@@ -88,7 +89,9 @@ class Scorer:
             room["max_effort"] = 1 - self._peak_efforts(1 - sensitivity, to_effort) / limits["max_effort"]
         if self.goal.stable_controller:
             room[OWN_POLES] = self._own_pole_room(s / self.family.fixed_values, fd * self.family.to_backward_shift)
-        return self._cost(feedback, sensitivity), room
+        # An unstable loop's integrals mean nothing, and must not tempt the search.
+        unstable = (distances[0] < 0).any(axis=1)
+        return self._cost(feedback, sensitivity) + _COST_OF_INSTABILITY * (2 * unstable[0] + unstable.any()), room
 
     def _cost(self, feedback: ComplexArray, sensitivity: ComplexArray) -> Array:
         """The mean logarithm of the disturbances' indices, so their sizes do not matter."""
@@ -119,7 +122,7 @@ class Scorer:
         static = q[:, 0].real / np.abs(q[:, self._slow])
         if static[0] > 0 and not _is_stable(q_over_fd[0]):
             damping = -damping
-        return np.column_stack([3 * (np.minimum(damping, 1) - _LEAST_OWN_DAMPING), static - 0.1])
+        return np.column_stack([10 * (np.minimum(damping, 1) - _LEAST_OWN_DAMPING), 3 * static - 0.1])
 
 
 def _spectra(grid: Grid, disturbances: Disturbances) -> list[ComplexArray]:

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from rtctl.design.auto_family import Family, Structure
 from rtctl.design.auto_grid import Grid
-from rtctl.design.auto_score import Goal, Scorer
+from rtctl.design.auto_score import OWN_POLES, Goal, Scorer
 from rtctl.model.arrays import Array
 
-SPARE = 5e-4  # the room that the search leaves, for the grid's error
+_SPARE = 5e-4  # the room that the search leaves, for the grid's error
+_SPARE_FOR_OWN_POLES = 0.1  # their damping has corners, on which the search cannot settle exactly
 _PRICE_OF_SHORTFALL = 20.0
 _PRICE_OF_A_STATE = 0.02  # a state more must lower the index by this share
 _MOST_ADDED_STATES = 4
@@ -50,6 +52,9 @@ def descend(scorer: Scorer, start: Array, steps: int, elastic: Collection[str] |
     offsets = np.vstack([np.zeros(len(start)), _DIFFERENCE * np.eye(len(start))])
     first = scorer(start[None])[1]
     gives = np.concatenate([np.full(v.shape[1], float(elastic is None or k in elastic)) for k, v in first.items()])
+    spares = np.concatenate(
+        [[_SPARE_FOR_OWN_POLES if k == OWN_POLES else _SPARE] * v.shape[1] for k, v in first.items()]
+    )
     weight = 1.0 if elastic is None else 0.02
     known: dict[tuple[bytes, bool], Array] = {}
     best = [np.inf, start]
@@ -62,25 +67,26 @@ def descend(scorer: Scorer, start: Array, steps: int, elastic: Collection[str] |
             table = np.column_stack([weight * cost, *room.values()])
             table[~np.isfinite(table)] = -1e3
             known[key] = (table[1:] - table[0]).T * (_STRIDE / _DIFFERENCE) if slopes else table[0]
-            shortfall = np.maximum(-table[0, 1:], 0) * np.where(gives, 1, 100)
+            shortfall = np.maximum(-table[0, 1:], 0) * np.where(gives, 1, 1e6)
             merit = table[0, 0] + (1e3 if elastic is None else _PRICE_OF_SHORTFALL) * shortfall.max()
             if merit < best[0] and table[0, 0] != -1e3:
                 best[:] = merit, point
         return known[key]
 
     x = np.append(start / _STRIDE, 0.0)
-    x[-1] = max(0.0, SPARE - scores(x, False)[1:][gives > 0].min())
+    x[-1] = max(0.0, (spares - scores(x, False)[1:])[gives > 0].max())
+    rooms: Any = {
+        "type": "ineq",
+        "fun": lambda x: scores(x, False)[1:] + gives * x[-1] - spares,
+        "jac": lambda x: np.column_stack([scores(x, True)[1:], gives]),
+    }
     minimize(
         lambda x: scores(x, False)[0] + _PRICE_OF_SHORTFALL * x[-1],
         x,
         jac=lambda x: np.append(scores(x, True)[0], _PRICE_OF_SHORTFALL),
         method="SLSQP",
         bounds=[*map(tuple, scorer.family.bounds / _STRIDE), (0, None)],
-        constraints={
-            "type": "ineq",
-            "fun": lambda x: scores(x, False)[1:] + gives * x[-1] - SPARE,
-            "jac": lambda x: np.column_stack([scores(x, True)[1:], gives]),
-        },
+        constraints=rooms,
         options={"maxiter": steps, "ftol": 2e-5},
     )
     return judge(scorer, np.asarray(best[1]))
@@ -119,7 +125,7 @@ def search(
     for least in structures:
         below: Candidate | None = None
         for added in range((highest_order or least.order + _MOST_ADDED_STATES) - least.order + 1):
-            if added > 2 and not highest_order and found[-3].merit - found[-1].merit < _WORTH_CLIMBING:
+            if added > 2 and not highest_order and not _is_still_gaining(found):
                 break
             structure = replace(least, extra=least.extra + added)
             scorer = Scorer(grid, Family(structure, grid.angles, grid.rates), goal)
@@ -133,6 +139,10 @@ def search(
             found.append(below)
             step_done()
     return sorted(found, key=lambda candidate: candidate.merit)
+
+
+def _is_still_gaining(found: Sequence[Candidate]) -> bool:
+    return found[-1].shortfall < 0.05 and found[-3].merit - found[-1].merit > _WORTH_CLIMBING
 
 
 def _promise(candidate: Candidate) -> float:

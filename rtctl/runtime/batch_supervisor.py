@@ -4,6 +4,7 @@ It keeps the limits. It does not look for faulty encoders.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class BatchSupervisor:
             if self._foresees:
                 self._observer.state[:] = self._at_rest @ sensors[0]
         strides, self._before = np.abs(np.diff(sensors, axis=0, prepend=self._before)), sensors[-1:].copy()
-        trips = []
+        trips: list[tuple[str, Any]] = []
         for i, (travel, speed) in enumerate(zip(rig.travel_limits, rig.speed_limits, strict=True)):
             trips += [("non-finite", ~(sizes[:, i] < _FINITE)), ("travel", sizes[:, i] > travel)]
             trips += [("speed", strides[:, i] > speed * rig.sample_time)]

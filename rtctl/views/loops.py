@@ -1,6 +1,7 @@
 """Linear loops on one rig: Bode, sensitivity, Nyquist and pole-zero plots. Several loops show singular values."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -91,7 +92,7 @@ def pole_zero_figure(rig: Rig, loops: Loops) -> Figure:
     figure.set_figheight(8.2)
 
     def mark(column: int, roots: ComplexArray, marker: str, colour: str, label: str | None = None) -> None:
-        style = {"color": colour, "fillstyle": "none", "markersize": 6.5 if len(roots) < 30 else 3.5}
+        style: dict[str, Any] = {"color": colour, "fillstyle": "none", "markersize": 6.5 if len(roots) < 30 else 3.5}
         axes[column].plot(roots.real, roots.imag, marker, label=label, **style)
         s = np.log(roots[np.abs(roots) > 1e-3].astype(complex)) / rig.sample_time
         axes[column + 2].plot(s.real, s.imag, marker, **style)
@@ -135,7 +136,7 @@ def _frequency_label(rig: Rig) -> str:
 
 
 def _angles(loops: Loops, points: int = 500) -> Array:
-    """From well below the plant's modes and the loops' bandwidths, and close through resonances and a delay's ripple."""
+    """From well below the plant's modes and the loops' bandwidths, and close through resonances and ripple."""
     first = next(iter(loops.values()))
     modes = np.abs(np.linalg.eigvals(first.plant.a) - 1)
     lowest = modes[modes > 1e-7].min(initial=0.3) / 10

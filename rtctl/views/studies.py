@@ -1,6 +1,7 @@
 """Figures of many runs at once: a sweep, the front of rejection against noise, and the lateness of ticks."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axis import Axis
@@ -40,7 +41,11 @@ def envelope_figure(rig: Rig, outcomes: Mapping[str, Outcome]) -> Figure:
         if outcome.stable.any():
             starts = np.arange(0, len(outcome.lowest), -(-len(outcome.lowest) // _MOST_POINTS))
             lowest, highest = np.minimum.reduceat(outcome.lowest, starts), np.maximum.reduceat(outcome.highest, starts)
-            style = {"facecolor": (colour_of(number), 0.3), "edgecolor": colour_of(number), "linewidth": 0.6}
+            style: dict[str, Any] = {
+                "facecolor": (colour_of(number), 0.3),
+                "edgecolor": colour_of(number),
+                "linewidth": 0.6,
+            }
             for panel, low, high in zip(axes, lowest.T, highest.T, strict=True):
                 panel.fill_between(starts * rig.sample_time, low, high, label=plain(name), **style)
     legend_above(figure, axes[0])

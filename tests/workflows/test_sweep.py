@@ -45,7 +45,7 @@ ROUGH = {"friction": 0.3, "breakaway": 1.3, "noise": 0.001, "delay": 0.002, "sca
         ({"simulation": ROUGH}, {"setpoint": "0.3@0.2", "input_step": "0.9@1", "duration": 2, "seed": 3}, {""}),
         ({}, {"output_step": 0.2, "signals": ["input:prbs:amplitude=1,bit_time=0.05"], "duration": 1}, {""}),
         ({}, {"input_step": 0.9, "arithmetic": "int16", "duration": 1}, {""}),
-        ({"sensor": {"limit": 0.45}}, {"input_step": 0.9}, {"travel"}),
+        ({"sensor": {"limit": 0.3}}, {"input_step": 0.9}, {"travel"}),
         ({"sensor": {"speed_limit": 3.0}}, {"input_step": 0.9}, {"speed"}),
         ({"actuator": {"limit": 0.5}}, {"setpoint": 0.3}, {"saturation"}),
         ({"simulation": {"limit_switch": 0.3}}, {"input_step": 0.9}, {"limit-switch"}),
