@@ -227,7 +227,8 @@ class Device:
     def _fall_into_phase(self, tick: int) -> None:
         """The plant moves in whole ticks, so they are made to begin where the host's promptest request falls."""
         epoch_ns = max(self._armed_ns, self._now_ns() - tick * self._period_ns)
-        self._epoch_ns, self._in_phase = min(epoch_ns, self._epoch_ns) if self._in_phase else epoch_ns, True
+        if epoch_ns < self._epoch_ns or not self._in_phase:
+            self._epoch_ns, self._in_phase = epoch_ns, True
 
     def _elapsed_ticks(self) -> int:
         return (self._now_ns() - self._epoch_ns) // self._period_ns if self._in_phase else 0

@@ -133,7 +133,7 @@ def serve(
     while_timed: Callable[[], AbstractContextManager[object]] = nullcontext,
 ) -> None:
     """`wakers` gives descriptors on which the machine has something to say. `while_timed` holds during a timed run."""
-    timed = False
+    timed = hurried = False
     with ExitStack() as conditions:
         while keep_going() and ((listening := endpoint.descriptors()) or timed):
             ready = select.select(listening + wakers(), [], [], machine.idle_s())[0]
@@ -141,6 +141,11 @@ def serve(
                 data = endpoint.read(from_host)
                 if answer := machine.receive(cable.to_device(data) if cable else data):
                     endpoint.write(cable.to_host(answer) if cable else answer)
+                    # The host may be waiting for this processor, so go straight back to sleep, but not twice running.
+                    if timed and not (cable or hurried):
+                        hurried = True
+                        continue
+            hurried = False
             if news := machine.poll():
                 endpoint.write(cable.to_host(news) if cable else news)
             while cable and cable.events:

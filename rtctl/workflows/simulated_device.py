@@ -9,7 +9,7 @@ import numpy as np
 
 from firmware_bridge.cable import Faults
 from firmware_bridge.device import Device
-from firmware_bridge.device_loop import Step, clipped
+from firmware_bridge.device_loop import Step
 from firmware_bridge.firmware import LinearPlant
 from firmware_bridge.messages import INT32_MAX, Identity
 from rtctl.backends import serial_setup
@@ -116,7 +116,6 @@ class _CountedPlant:
         self._plant, self._has_switches = plant, bool(rig.file.simulation.limit_switch)
         self._converters = Converters(rig) if identity.dac_bits else None
         self._origin = None if identity.simulator else plant.read(0)  # hardware zeroes its encoders
-        self._largest = [abs(step) * INT32_MAX for step in self._converters.units_per_count] if self._converters else []
 
     def sense(self, tick: int) -> Sequence[float]:
         sensors = self._read(tick)
@@ -124,7 +123,10 @@ class _CountedPlant:
             sensors = [value - zero for value, zero in zip(sensors, self._origin, strict=True)]
         if self._converters is None:
             return sensors
-        return self._converters.sensor_counts(list(map(clipped, sensors, self._largest)))
+        try:
+            return self._converters.sensor_counts(sensors)
+        except (OverflowError, ValueError):  # the plant has run away, which the travel limit then catches
+            return [INT32_MAX] * len(sensors)
 
     def drive(self, outputs: Sequence[Any]) -> None:
         self._write(self._converters.efforts(outputs) if self._converters else outputs)
