@@ -14,7 +14,7 @@ from rtctl.model.system import System
 from rtctl.model.uncertainty import covering_scales
 
 DEFAULT_GAIN_ERROR = 0.1
-_DELAY_POSITIONS = (-1.0, -0.61, -0.23, 0.37, 0.73, 1.0)  # uneven, so that at no frequency are they all in phase
+_DELAY_LEVELS = 7
 
 Magnitudes = Callable[[Array], Array]  # from frequencies to a column for all channels, or one for each
 
@@ -73,19 +73,33 @@ class Specification:
 
         It covers [uncertainty]. Unless that is all a [robustness] asks for, it is also at least the default.
         """
-        rig, z = self.rig, on_circle(angles)
-        weight = np.zeros(len(z))
+        rig, weight = self.rig, np.zeros(len(angles))
         if not (rig.file.robustness and rig.uncertainty):
             lag = max(typical_time(rig) / 5, rig.model().longest_delay / 4, 2 * rig.sample_time)
             s = 1j * angles / rig.sample_time
             weight = np.abs((lag * s + DEFAULT_GAIN_ERROR) / (lag / 2 * s + 1))
-        units = self._sizes[1] / self._sizes[0][:, None]
+        return np.maximum(weight, self._covering_weight(angles)) if rig.uncertainty else weight
+
+    def _covering_weight(self, angles: Array) -> Array:
+        rig, z, units = self.rig, on_circle(angles), self._sizes[1] / self._sizes[0][:, None]
         nominal = rig.sampled().response(z) * units
-        inverse = np.linalg.pinv(nominal, rcond=1e-13)
-        for plant in self._covered_plants:
-            error = plant.response(z) * units - nominal
-            relative = inverse @ error if rig.n_inputs >= rig.n_outputs else error @ inverse
-            weight = np.maximum(weight, largest_gain(relative))
+        inverse, weight = np.linalg.pinv(nominal, rcond=1e-13), np.zeros(len(z))
+
+        def size(changes: ComplexArray) -> Array:
+            relative = inverse @ changes if rig.n_inputs >= rig.n_outputs else changes @ inverse
+            gains = largest_gain(relative.reshape(-1, *relative.shape[2:]))
+            return np.asarray(gains.reshape(len(changes), -1).max(axis=0))
+
+        spread = rig.uncertainty.get("delay", 0.0) * rig.model().longest_delay / rig.sample_time
+        half_turn = np.minimum(angles * spread / (_DELAY_LEVELS - 1), 1.5)[:, None, None]
+        for by_delay in self._covered_plants:
+            plants = np.array([plant.response(z) for plant in by_delay]) * units
+            weight = np.maximum(weight, size(plants - nominal))
+            if len(plants) > 1:
+                # Between two delays the response runs along an arc, which stays inside the corner of its tangents.
+                corners = size((plants[1:] + plants[:-1]) / (2 * np.cos(half_turn) ** 2) - nominal)
+                any_phase = size(plants) + 1
+                weight = np.maximum(weight, np.where(half_turn[:, 0, 0] < 1, np.minimum(corners, any_phase), any_phase))
         return weight
 
     @cached_property
@@ -93,12 +107,13 @@ class Specification:
         return channel_sizes(self.rig)
 
     @cached_property
-    def _covered_plants(self) -> list[System]:
+    def _covered_plants(self) -> list[list[System]]:
+        """For each choice of the other parameters, the plants from the shortest delay to the longest."""
         widths = dict(self.rig.uncertainty)
-        delay_width = widths.pop("delay", 0.0)
-        delays = [{"delay": 1 + delay_width * x} for x in _DELAY_POSITIONS] if delay_width else [{}]
-        scales = [scale | delay for scale in covering_scales(widths, 9 if delay_width else 27) for delay in delays]
-        return [self.rig.sampled(scale) for scale in scales] if self.rig.uncertainty else []
+        width = widths.pop("delay", 0.0) * bool(self.rig.model().longest_delay)
+        factors = np.linspace(1 - width, 1 + width, _DELAY_LEVELS if width else 1).tolist()
+        scales = covering_scales(widths, min(9 if width else 27, 9 ** len(widths)))
+        return [[self.rig.sampled(scale | {"delay": factor}) for factor in factors] for scale in scales]
 
     def _arrange(self, angles: Array, disturbance: ComplexArray, error_weight: Array) -> Interconnection:
         rig, stated, frequencies = self.rig, self.stated, angles / self.rig.sample_time

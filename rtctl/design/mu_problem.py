@@ -65,6 +65,7 @@ class MuProblem:
         self.structure = ImcStructure(rig)
         self._noise, self._max_noise = noise_allowance(rig, max_noise)
         self.specification = Specification(rig)
+        self._scales: Array | None = None  # the last scalings, from which the next are found
         self.default_performance: dict[str, float] = {}
         longest = 300 * max(typical_time(rig), rig.model().longest_delay, rig.sample_time) / rig.sample_time
         self._lag_ticks = np.geomspace(0.5, longest, round(5 * math.log10(2 * longest)))
@@ -237,7 +238,7 @@ class MuProblem:
         self.inverse = self.structure.inverse.response(z)
         self.angles, self.blocks, self._parts = angles, parts.blocks, parts
         self._widths = np.diff(np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi]])) / np.pi
-        self._scales: Array | None = None
+        self._scales = None
 
     def _first_grid(self, lowest: float) -> Array:
         """Even in the logarithm, with the plant's resonances."""

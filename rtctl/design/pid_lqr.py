@@ -115,7 +115,7 @@ class _Judge:
         grid = angle_grid(rig.sampled(), points=250)
         self._angles = np.union1d(grid[:600], np.geomspace(grid[0], np.pi, 100))
         self._z = on_circle(self._angles)
-        scales = covering_scales(rig.uncertainty, budget=9) if rig.uncertainty else []
+        scales = covering_scales(rig.uncertainty, budget=3 ** min(len(rig.uncertainty), 2)) if rig.uncertainty else []
         self._plants = np.array([rig.sampled(scale).response(self._z) for scale in [{}, *scales]])
         stated = rig.file.robustness and rig.file.robustness.states_uncertainty
         specification = Specification(rig)
@@ -165,7 +165,7 @@ def _filters(rig: Rig, alpha: float | Sequence[float] | None, decay: float) -> A
         given = np.atleast_1d(np.asarray(alpha, dtype=float))
         if len(given) not in (1, rig.n_outputs) or given.min() <= 0:
             raise DesignError(f"The option 'alpha' is a rate above 0, or a list of {rig.n_outputs}: one an output.")
-        return given * np.ones(rig.n_outputs)
+        return np.resize(given, rig.n_outputs)
     otherwise = _FILTER_PER_DECAY * decay or 1 / typical_time(rig)
     if rig.file.disturbance is None:
         return np.full(rig.n_outputs, otherwise)

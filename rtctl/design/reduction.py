@@ -46,8 +46,8 @@ class WeightedFit:
 
     def __init__(self, target: System, z: ComplexArray, left: ComplexArray, right: ComplexArray) -> None:
         self._z, self._static = z, target.response(1.0)[0].real
-        self._left = np.linalg.qr(left, mode="r")
-        self._right = np.linalg.qr(right.transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+        self._left = _triangle(left)
+        self._right = _triangle(right.transpose(0, 2, 1)).transpose(0, 2, 1)
         self._wanted = (self._left @ (target.response(z) - self._static) @ self._right).ravel()
 
     def __call__(self, a: Array, b: Array) -> System:
@@ -61,11 +61,16 @@ class WeightedFit:
         return System(a, b, c, self._static - c @ settled)
 
 
+def _triangle(matrix: ComplexArray) -> ComplexArray:
+    """The smallest matrix that gives every vector the length that this one does."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _gramian_factor(a: Array, b: Array) -> Array:
     """F with F·Fᵀ = Σ aᵏ·b·bᵀ·aᵏᵀ, by doubling. Forming the Gramian itself would halve the digits."""
     factor = b
     for _ in range(60):
-        factor = np.linalg.qr(np.hstack([factor, a @ factor]).T, mode="r").T
+        factor = _triangle(np.hstack([factor, a @ factor]).T).T
         a = a @ a
         if not np.abs(a).max(initial=0.0) > 1e-20:
             break
