@@ -28,7 +28,7 @@ _PATIENCE_TICKS = 3
 _DELAY_DOUBT = 0.3
 _RECENT_TICKS = 10
 _LONGEST_STRIDE = 16
-_NAP_STRIDES = 24
+_NAP_TICKS = 24
 _LONG_VIEW = 4  # strides
 _LARGEST_VIEW = 100_000  # ticks × sensors × inputs, which bounds the memory
 _VERDICTS, _VERDICTS_IN_DANGER = 6, 3  # in a row
@@ -77,7 +77,7 @@ class EncoderWatch:
         ]
         self._jolts = np.abs(model.c @ held_step(model.a, model.b, rig.sample_time)[1]).sum(axis=1).max()
         ticks += self._delay_doubt_ticks + _VERDICTS * _LONG_VIEW * stride
-        self._nap_ticks = min(_NAP_STRIDES * stride, ticks // 2)
+        self._nap_ticks = min(_NAP_TICKS, ticks // 2)
         self._history = np.zeros((ticks, 2 * rig.n_sensors + rig.n_inputs))
         self.fresh: deque[Sequence[float]] = deque(maxlen=len(self._history))
 
@@ -115,16 +115,24 @@ class EncoderWatch:
         """
         errors = np.abs(self._history[-2 * self._nap_ticks :, self._rig.n_sensors :][:, self.watched])
         older, newer = np.maximum(errors.reshape(2, self._nap_ticks, -1).max(axis=1), self.surprise[self.watched])
-        return (self._nap_ticks if (newer < 1.5 * older).all() else 0), *(1.5 * newer).tolist()
+        is_calm = (newer < 1.5 * older).all() and not any(map(self._is_escaping, self.watched))
+        return (self._nap_ticks if is_calm else 0), *(1.5 * newer).tolist()
 
     def _is_reversed(self, suspect: _Suspect, tripping: bool) -> bool:
         """A jolt can mirror the effort for a moment. A reversed sensor goes on doing so."""
         test, suspect.unjudged_ticks = suspect.test, 0
         readings, efforts = self._history[:, suspect.sensor], self._history[:, 2 * self._rig.n_sensors :]
-        is_escaping = suspect.is_long and abs(readings[-1]) > self.far[suspect.sensor] and _moves_outwards(readings)
-        surely = not (tripping or is_escaping)
+        surely = not (tripping or (suspect.is_long and self._is_escaping(suspect.sensor)))
         ends = len(readings) - test.stride * np.arange(_VERDICTS if surely else _VERDICTS_IN_DANGER)
         return all(test.is_mirrored(readings[:end], efforts[:end], surely=surely) for end in ends)
+
+    def _is_escaping(self, sensor: int) -> bool:
+        """Whether it is far out, and has been on its way there throughout the history."""
+        readings = self._history[len(self._history) % 4 :, sensor]
+        if abs(readings[-1]) <= self.far[sensor]:
+            return False
+        progress = np.diff(readings.reshape(4, -1).mean(axis=1)) * np.sign(readings[-1])
+        return bool((progress > self.surprise[sensor]).all())
 
     def _has_bounced(self, sensor: int) -> bool:
         """Whether it turned round at full speed within a tick, as no push could make a mass do."""
@@ -158,10 +166,13 @@ class EncoderWatch:
         pushes = still - np.clip(still, low - self.allowance, high + self.allowance)
         if not pushes[:_RECENT_TICKS].any() or abs(np.vdot(pushes, pulses[: len(pushes)])) <= least:
             return False
-        # A quick controller's kicks may cancel each other. If these did not, the observer has been surprised.
-        is_steady = (np.ptp(acted[:_RECENT_TICKS], axis=0) <= self.allowance).all()
+        # A quick controller's kicks may cancel each other. So the pushes since the last kick must be enough alone,
+        # or else the observer must have been surprised.
+        kicks = np.flatnonzero((np.abs(np.diff(still, axis=0)) > self.allowance).any(axis=1))
+        steady = pushes[: kicks[0] + 1] if len(kicks) else pushes
+        is_pushed = len(steady) >= _RECENT_TICKS and abs(np.vdot(steady, pulses[: len(steady)])) > least
         errors = self._history[max(since, len(readings) - _RECENT_TICKS) :, sensors + sensor]
-        return bool(is_steady or np.ptp(errors) > 2 * self.surprise[sensor])
+        return bool(is_pushed or np.ptp(errors) > 2 * self.surprise[sensor])
 
 
 def _reversed(sensor: int) -> TripError:
@@ -172,17 +183,12 @@ def _reversed(sensor: int) -> TripError:
     )
 
 
-def _moves_outwards(readings: Array) -> bool:
-    quarters = readings[len(readings) % 4 :].reshape(4, -1).mean(axis=1)
-    return bool((np.diff(quarters) * readings[-1] > 0).all())
-
-
 def _friction_allowance(rig: Rig) -> Array:
     """For each input, the change of effort that need not move a sound rig."""
     if stated := rig.file.supervisor.dead_zone:
         if len(stated) not in (1, rig.n_inputs):
             raise InputError(f"{rig.source}: give one 'supervisor.dead_zone' for all inputs, or {rig.n_inputs}.")
-        return 2 * np.broadcast_to(stated, rig.n_inputs)  # from one edge to the other
+        return np.full(rig.n_inputs, stated) * 2.0  # from one edge to the other
     model, limits = rig.sensed_model(), np.array(rig.effort_limits)
     allowance, poles = _RUNAWAY_FRICTION_SHARE * limits, model.poles()
     if (poles != 0).all() and (poles.real <= 1e-9 * np.abs(poles)).all():
@@ -192,7 +198,7 @@ def _friction_allowance(rig: Rig) -> Array:
         )
     if (masses := rig.chain()) is not None:  # from sliding one way to breaking away in the other
         allowance = np.maximum(allowance, 3 * masses.friction.sum() / np.abs(masses.force_per_effort).max(axis=0))
-    return allowance
+    return np.asarray(allowance)
 
 
 class WatchSource:

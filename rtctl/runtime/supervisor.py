@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rtctl.errors import TripError
+from rtctl.model.arrays import Array
 from rtctl.model.kernel import Equations, compile_functions, listed, names, number, weighted_sum
 from rtctl.model.rig import Rig
 from rtctl.model.system import System
@@ -15,7 +16,15 @@ from rtctl.runtime.observer import coasting, kalman_predictor, resting_state
 
 Values = Sequence[float]
 COAST_SHARE = 0.97  # of the travel limit; the rest is for error in the model
+_MOVED_SHARE, _PREDICTED_SHARE = 0.01, 0.003  # of the travel limit
 _FINITE = 1e300
+
+
+def follows_the_model(rig: Rig, sensors: Array, errors: Array) -> Array:
+    """Whether the rig has moved, and as predicted, so that its polarity is not in doubt. Sensors are the first axis."""
+    travel = np.reshape(rig.travel_limits, (-1,) + (1,) * (sensors.ndim - 1))
+    has_moved = (np.abs(sensors) > _MOVED_SHARE * travel).any(axis=0)
+    return np.asarray(has_moved & (np.abs(errors) <= _PREDICTED_SHARE * travel).all(axis=0))
 
 
 class Supervisor:
@@ -70,7 +79,7 @@ class Supervisor:
                     *("if is_first:", *(f"    {line}" for line in first)),
                     *checks,
                     *observer.advance,
-                    *(self._coast_check(plant, observer, drives) if has_travel else ()),
+                    *(self._coast_check(plant, observer, [drives, sensors, errors]) if has_travel else ()),
                     f"return {listed(drives)}, {listed(commands)}",
                 ],
                 "predict()": [f"return {listed(observer.outputs)}"],
@@ -113,7 +122,7 @@ class Supervisor:
             ]
         return lines
 
-    def _coast_check(self, plant: System, observer: Equations, drives: list[str]) -> list[str]:
+    def _coast_check(self, plant: System, observer: Equations, signals: list[list[str]]) -> list[str]:
         """A cheap bound on every tick, and the whole coast only when that is not enough."""
         free, pushed = coasting(self._rig, plant)
         allowed = COAST_SHARE * np.array(self._rig.travel_limits)[:, None]
@@ -126,17 +135,20 @@ class Supervisor:
                 for age in range(ticks)
             ]
         weights = np.abs(np.concatenate([self._free, 2 * self._pushed], axis=2)).max(axis=(0, 1))
-        bound = weighted_sum(weights, [f"abs({name})" for name in [*state, *drives]])
-        return [f"if {bound} > 1.0: foresee({listed(state)}, {listed(drives)})"]
+        bound = weighted_sum(weights, [f"abs({name})" for name in [*state, *signals[0]]])
+        return [f"if {bound} > 1.0: foresee({', '.join(map(listed, [state, *signals]))})"]
 
     def _examine(self, *, tripping: bool = False) -> None:
         if self._watch:
             self._watch.examine(self._efforts_at_last_motion(), tripping=tripping)
 
-    def _foresee(self, state: Values, drives: Values) -> None:
+    def _foresee(self, state: Values, drives: Values, sensors: Values, errors: Values) -> None:
         expected = self._free @ state
         # If the polarity is wrong, the last push went the other way.
-        reach = np.maximum(np.abs(expected), np.abs(expected - 2 * (self._pushed @ drives))).max(axis=0)
+        mirrored = expected - 2 * (self._pushed @ drives)
+        reach = np.maximum(np.abs(expected), np.abs(mirrored)).max(axis=0)
+        if reach.max() > 1 and follows_the_model(self._rig, np.array(sensors), np.array(errors)):
+            reach = np.abs(expected).max(axis=0)
         if reach.max() > 1:
             self._examine(tripping=True)
             sensor = int(reach.argmax())

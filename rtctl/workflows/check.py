@@ -104,7 +104,8 @@ def check_rig(
 
 def measure_lateness_s(period_s: float) -> tuple[list[float], list[str]]:
     """How late this PC wakes for each tick, and what the system refused. A stall counts once."""
-    clock, lateness_s, tick = DeadlineClock(period_s), [], 1
+    clock, tick = DeadlineClock(period_s), 1
+    lateness_s: list[float] = []
     with real_time() as refused:
         clock.start(lambda: None)
         while tick * period_s <= _TIMING_S or len(lateness_s) < 50:

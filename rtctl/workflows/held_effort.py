@@ -29,7 +29,7 @@ def safe_effort_limits(rig: Rig, hold_s: float = math.inf) -> Array:
         poles = model.poles()
         integrators_allowed = 1 if math.isfinite(hold) else 0
         if (poles.real > 1e-9 * np.abs(poles)).any() or (poles == 0).sum() > integrators_allowed:
-            return 0 * limits
+            return np.zeros(rig.n_inputs)
         held_steps = min(round(hold / step), 10 * _STEPS) if math.isfinite(hold) else 0
         count = _STEPS + held_steps + math.ceil(model.longest_delay / step)
         motion = np.cumsum(pulse_responses(model.sample(step), count), axis=0)

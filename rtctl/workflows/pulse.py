@@ -47,7 +47,7 @@ def gentle_pulse(rig: Rig, channel: int, travel_share: float = _SECOND_SHARE) ->
             f"{rig.source}: the plant is unstable, so a pulse would run away. With the amplifier off, move it by hand "
             "and see which way each sensor counts."
         )
-    width = max(2, horizon_ticks(rig) // 4)
+    width = max(5, horizon_ticks(rig) // 4)
     efforts = np.zeros((_QUIET_TICKS + 3 * width + math.ceil(model.longest_delay / rig.sample_time), rig.n_inputs))
     efforts[_QUIET_TICKS : _QUIET_TICKS + width, channel] = 1.0
     efforts[_QUIET_TICKS + width : _QUIET_TICKS + 2 * width, channel] = -1.0 if (poles == 0).any() else 0.0

@@ -239,7 +239,8 @@ class Card:
             self._first_edge_s, self._edge_s, self._edge = now_s, task.period_s, -1
 
     def clear_task(self, handle):
-        task = self.tasks.pop(handle)
+        task = self._task(handle)
+        del self.tasks[handle]
         if task.kind == "watchdog" and task.started:
             self._watchdog_due_s = None
         elif task.kind == "ai" and task.period_s:

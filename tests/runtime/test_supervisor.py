@@ -136,3 +136,9 @@ def test_the_observer_is_stable_on_a_plant_with_an_unstable_zero():
     rig = transfer_rig(0.005, [-1, 3], [1, 1, -2], **LIMITS)
     predictor = kalman_predictor(rig, rig.sampled())
     assert np.abs(np.linalg.eigvals(predictor.a - predictor.b[:, 1:2] @ predictor.c)).max() < 1
+
+
+@pytest.mark.parametrize(("method", "options"), [("basic", {}), ("diophantine", {"lambda_": 0.03})])
+def test_a_quick_controller_that_kicks_and_hunts_by_a_count_does_not_trip(method, options):
+    controller = rtctl.design_controller("ecp210-three-mass", method, **options)
+    assert trial(controller, {}, 0.5, ticks=800)[0] is None

@@ -196,7 +196,8 @@ class NidaqBackend(Backend):
         return bool((np.ptp(blocks, axis=0) <= self._rest_tolerances()).all())
 
     def _rest_tolerances(self) -> Array:
-        return np.maximum(_REST_SHARE * np.array(self._rig.travel_limits), 2 * np.array(self._rig.resolutions or 0.0))
+        travel, counts = np.array(self._rig.travel_limits), np.array(self._rig.resolutions or 0.0)
+        return np.asarray(np.maximum(_REST_SHARE * travel, 2 * counts))
 
     def _check_switches(self) -> None:
         if (switch := self._interlocks.hit_switch()) is not None:
