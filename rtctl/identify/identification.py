@@ -223,7 +223,8 @@ def _one_step_fit(records: Sequence[Record], simulated: Sequence[Array]) -> list
     for i in range(errors[0].shape[1]):
         taps = filtering.whitening_taps([error[:, [i]] for error in errors], None, min(10, min(map(len, errors)) // 10))
         for values, error in zip(predicted, errors, strict=True):
-            values[len(taps) - 1 :, i] += error[len(taps) - 1 :, i] - np.convolve(error[:, i], taps, "valid")
+            history = np.pad(error[:, i], (len(taps) - 1, 0), mode="edge")
+            values[:, i] += error[:, i] - np.convolve(history, taps, "valid")
     return fit_percent(records, predicted)
 
 

@@ -24,26 +24,29 @@ def pays(simple: Solution, rich: Solution) -> bool:
     """Schwarz's criterion, with the rows counted as the independent values that their errors amount to."""
     outputs, independent = rich.errors.shape[1], max(min(_independent_values(simple), _independent_values(rich)), 8.0)
     price, floor = max(_LEAST_GAIN, math.log(independent) / (2 * independent)), NEGLIGIBLE_ERROR
-    if rich.shape.order > simple.shape.order and _errs_in_a_pattern(rich):
+    if rich.shape.order > simple.shape.order and errs_in_a_pattern(rich):
         price, floor = max(price, 4 * _LEAST_GAIN), _NONLINEAR_ERROR
     return bool(merit(simple, floor) - merit(rich, floor) > price / math.sqrt(outputs) * (_size(rich) - _size(simple)))
 
 
-def has_a_mode_for_each_output(solution: Solution, one_mode_less: Solution, rival: Solution) -> bool:
-    """Masses on springs with a sensor each have as many modes. The last may add too little to pay, and yet be real."""
-    (rows, outputs), poles = solution.errors.shape, solution.shape.poles
-    is_seen = solution.cost < (0.995 - 20 / rows) * one_mode_less.cost
-    swings = np.sum(poles.imag > np.abs(poles.real)) == outputs
-    if rival.shape.order > solution.shape.order and _errs_in_a_pattern(rival):
-        is_beaten = merit(solution, _NONLINEAR_ERROR) > merit(rival, _NONLINEAR_ERROR) + _ARTEFACT_PRICE
-    elif rival.shape.order > solution.shape.order:
-        is_beaten = pays(solution, rival)
-    else:
-        is_beaten = merit(solution) > merit(rival) + math.log(1.5)
-    return bool(is_seen and swings and not artefacts(solution) and not is_beaten)
+def adds_a_mode(fewer: Solution | None, solution: Solution) -> bool:
+    """Whether all its poles swing, and the latest pair shows in the data, however faintly."""
+    poles = solution.shape.poles
+    is_seen = fewer is None or solution.cost < (0.998 - 20 / len(solution.errors)) * fewer.cost
+    return bool(is_seen and (np.abs(poles.imag) > np.abs(poles.real)).all() and not artefacts(solution))
 
 
-def _errs_in_a_pattern(solution: Solution) -> bool:
+def modes_hold_against(modal: Solution, rival: Solution) -> bool:
+    """A faint mode may add too little to pay and yet be real, while the rival's spare poles only chase friction."""
+    if rival.shape.order < modal.shape.order:
+        return merit(modal) < merit(rival) + math.log(1.5)
+    if not errs_in_a_pattern(rival):
+        return merit(modal) < merit(rival) or (rival.shape.order > modal.shape.order and not pays(modal, rival))
+    allowance = _ARTEFACT_PRICE if rival.shape.order > modal.shape.order else math.log(1.5)
+    return merit(modal, _NONLINEAR_ERROR) < merit(rival, _NONLINEAR_ERROR) + allowance
+
+
+def errs_in_a_pattern(solution: Solution) -> bool:
     """That shows a rig that is not linear. More poles would chase the pattern without end."""
     rows, outputs = solution.errors.shape
     return solution.cost > outputs * (4 * NEGLIGIBLE_ERROR) ** 2 and _independent_values(solution) < rows / 3

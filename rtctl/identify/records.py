@@ -38,8 +38,12 @@ class Record:
         return self.start_time + self.period * np.arange(len(self))
 
     def fold_of_rows(self) -> Array:
-        """Blocks are dealt out in turn, so that every fold has some of each part of a sweep or a step."""
-        return np.arange(len(self)) * (FOLDS * _BLOCKS_PER_FOLD) // len(self) % FOLDS
+        """Blocks are dealt out in turn, so that every fold has some of each part of a sweep or a step.
+
+        The first is in no fold, −1, since only it can tell the initial state.
+        """
+        blocks = np.arange(len(self)) * (FOLDS * _BLOCKS_PER_FOLD + 1) // len(self)
+        return np.where(blocks > 0, blocks % FOLDS, -1)
 
     def without(self, fold: int) -> "Record":
         return replace(self, seen=self.seen & (self.fold_of_rows() != fold))

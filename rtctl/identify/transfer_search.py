@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtctl.identify import filtering
-from rtctl.identify.parsimony import NEGLIGIBLE_ERROR, has_a_mode_for_each_output, merit, pays
+from rtctl.identify.parsimony import NEGLIGIBLE_ERROR, adds_a_mode, errs_in_a_pattern, merit, modes_hold_against, pays
 from rtctl.identify.records import Record, abridged
 from rtctl.identify.transfer_fit import Shape, Solution, Start, TransferProblem
 from rtctl.model.arrays import Array, ComplexArray
@@ -47,13 +47,17 @@ def search(
                     lean = _pruned(problem, each)
                     best = lean if best is None or pays(best, lean) else best
             assert best
-            if order is None and n >= max(4, best.shape.order + 2, 2 * problem.n_outputs):
+            if order is None and n >= max(4, best.shape.order + 2):
                 break
         progress((n / highest) ** 2)
     assert best
-    if order is None and 2 < (n := 2 * problem.n_outputs) <= len(full) and best.shape.order != n:
-        modal, fewer = (min(full[k - 1], bare[k - 1], key=merit) for k in (n, n - 2))
-        best = _pruned(problem, modal) if has_a_mode_for_each_output(modal, fewer, best) else best
+    # Masses on springs with a sensor each have as many modes as sensors.
+    expected = order or 2 * problem.n_outputs
+    is_settled = best.shape.order == expected and adds_a_mode(None, best) and not errs_in_a_pattern(best)
+    if expected > 2 and not expected % 2 and not is_settled:
+        modal = _only_modes(problem, expected, min(full[1], bare[1], key=merit)) if highest > 1 else None
+        if modal and modes_hold_against(modal, best):
+            best = lean if adds_a_mode(None, lean := _pruned(problem, modal)) else modal
     for _ in range(3 * closed_loop):
         taps = _noise_taps([r.outputs - problem.simulate(best, r) for r in few], None)
         problem = TransferProblem(few, may_be_unstable=True, taps=taps)
@@ -61,7 +65,8 @@ def search(
     if few[0] is not records[0] and closed_loop:
         taps = _noise_taps([r.outputs - problem.simulate(best, r) for r in records], None)
     problem = TransferProblem(records, may_be_unstable=closed_loop, taps=taps)
-    return problem, _with_integrators(problem, problem.refine(best.shape, 12, 1e-6))
+    polished = min(problem.solve(best.shape), problem.refine(best.shape, 12, 1e-6), key=merit)
+    return problem, _with_integrators(problem, polished)
 
 
 def _noise_taps(noises: Sequence[Array], causes: Sequence[Array] | None) -> Array:
@@ -113,6 +118,19 @@ def _fit_order(
     return min(best, problem.refine(best.shape, 15, 1e-3), key=merit)
 
 
+def _only_modes(problem: TransferProblem, order: int, first: Solution) -> Solution | None:
+    """Adds one lightly damped pair after another, for as long as each is found."""
+    found = first if adds_a_mode(None, first) else None
+    while found and (n := found.shape.order + 2) <= order:
+        like = replace(found.shape, terms=np.full_like(found.shape.terms, n), delays=0 * found.shape.delays)
+        pairs = (rate * np.array([-0.03 + 1j, -0.03 - 1j]) for rate in _peaks(problem, found, 40))
+        guesses = sorted((problem.solve(replace(like, poles=np.append(like.poles, pair))) for pair in pairs), key=merit)
+        refined = (problem.refine(replace(guess.shape, free_delays=False), 8, 1e-3) for guess in guesses[:4])
+        fewer = problem.refine(replace(like, terms=like.terms - 2, free_delays=False), 4, 1e-3)
+        found = next((each for each in refined if adds_a_mode(fewer, each)), None)
+    return found
+
+
 def _with_direct_path(problem: TransferProblem, solution: Solution) -> Solution:
     """An accelerometer, for one, answers the input in the very same sample."""
     shape = solution.shape
@@ -124,11 +142,11 @@ def _cost(solution: Solution) -> float:
     return solution.cost
 
 
-def _peaks(problem: TransferProblem, solution: Solution) -> list[float]:
+def _peaks(problem: TransferProblem, solution: Solution, bands: int = 16) -> list[float]:
     """Where another mode may be: the frequency of the largest error in each of some bands."""
     rows = min(len(solution.errors), len(problem.records[0]))
     power = (np.abs(np.fft.rfft(solution.errors[:rows], axis=0)) ** 2).sum(axis=1)
-    edges = np.unique(np.geomspace(1, len(power) - 1, 16).astype(int))
+    edges = np.unique(np.geomspace(1, len(power) - 1, bands).astype(int))
     peaks = [low + int(band.argmax()) for low, band in zip(edges, np.split(power, edges)[1:], strict=True)]
     return [2 * math.pi * peak / (rows * problem.records[0].period) for peak in peaks]
 
@@ -188,7 +206,7 @@ def _pruned(problem: TransferProblem, solution: Solution) -> Solution:
             else:
                 solution = lean
     prompt = problem.refine(replace(solution.shape, delays=0 * solution.shape.delays, free_delays=False), 4, 1e-3)
-    return problem.refine(solution.shape, 6, 1e-3) if pays(prompt, solution) else prompt
+    return min(solution, problem.refine(solution.shape, 6, 1e-3), key=merit) if pays(prompt, solution) else prompt
 
 
 def _with_integrators(problem: TransferProblem, solution: Solution) -> Solution:

@@ -22,6 +22,7 @@ PAPER_BAND = (5.0, 100.0)  # rad/s
 PAPER_DURATION_S = 15.0
 USABLE_SHARE = 0.7  # of each limit; a rig is swept because its model is in doubt
 MAX_SWEEP_TICKS = 2_000_000
+_MAX_CHOSEN_TICKS = 100_000
 _REST_SHARE = 0.1  # of a sweep, left after it for the rig to settle
 
 
@@ -65,7 +66,8 @@ def plan_sweep(
         raise RefusedError(f"{rig.source} is unstable. Give a controller to hold it: rtctl excite RIG C.json.")
     low, high, notes = _band(rig)
     low, high = start_frequency or low, end_frequency or high
-    length = duration or PAPER_DURATION_S * PAPER_BAND[0] / min(low, high)
+    two_swings = float(f"{min(4 * math.pi / min(low, high), _MAX_CHOSEN_TICKS * rig.sample_time):.2g}")
+    length = duration or max(two_swings, 300 * rig.sample_time if notes else PAPER_DURATION_S)
     if not 20 <= length / rig.sample_time * rig.n_inputs <= MAX_SWEEP_TICKS:
         raise InputError(f"A sweep takes from 20 to {MAX_SWEEP_TICKS:,} ticks. Give another --duration.")
     sweep = Sweep(amplitude or 1.0, low, high, length, () if start_frequency or end_frequency else notes)
@@ -78,8 +80,8 @@ def plan_sweep(
     digit = 10 ** (math.floor(math.log10(allowed)) - 1)
     lowered = float(f"{math.floor(allowed / digit) * digit:.2g}")
     note = (
-        f"At ±{sweep.amplitude:g} {rig.effort_unit} the model takes {what} to {share:.0%} of what is allowed, so the sweep "
-        f"is scaled down to ±{lowered:g} {rig.effort_unit}."
+        f"At ±{sweep.amplitude:g} {rig.effort_unit} the model takes {what} to {share:.0%} of its bound, so the "
+        f"sweep is scaled down to ±{lowered:g} {rig.effort_unit}."
     )
     return replace(sweep, amplitude=lowered, notes=(*sweep.notes, note))
 
