@@ -180,6 +180,11 @@ def test_converters_wider_than_a_word_lose_their_lowest_bits(ecp210):
     assert (rounded.iae, rounded.overflows) == (pytest.approx(ideal.iae, rel=0.01), 0)
 
 
+def test_a_coarse_dac_is_not_blamed_on_the_arithmetic():
+    rig = transfer_rig(0.2, [1], [1, 1], actuator={"limit": 5, "bits": 10}, sensor={"limit": 4, "resolution": 0.001})
+    assert rtctl.quantise(rtctl.design_controller(rig, "pid", kp=0.033), check=False).shortfall is None
+
+
 def test_a_refusal_names_a_word_length_that_works(diophantine):
     with pytest.raises(DesignError, match=r"With 8 bits no structure .* It would take (\d+) bits") as refusal:
         rtctl.quantise(diophantine, bits=8)

@@ -52,6 +52,8 @@ class Trials:
         peaks = np.maximum(np.abs(ground.unit_steps).max(axis=1), np.eye(len(allowed)))
         sizes = 1 / (peaks / allowed).max(axis=1)
         sizes[:p] = np.ceil(sizes[:p] / sensors.units) * sensors.units
+        if ground.dac_steps is not None:  # or the DAC would round the integer controller's effort a second time
+            sizes[p:] = np.ceil(sizes[p:] / ground.dac_steps) * ground.dac_steps
         self._ideals = ground.unit_steps * sizes[:, None, None]
         self._scenarios = [ground.at_rest(ground.ticks, setpoints=row[:p], loads=row[p:]) for row in np.diag(sizes)]
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from rtctl.controller.integer.program import DEVICE_BITS, Instruction, IntegerProgram, Operation, largest_sum
 from rtctl.design.fixed_point.plan import ZERO, Plan, Row, Term
@@ -72,7 +72,7 @@ class _Assembler:
         return self._words.setdefault(name, len(self._words))
 
     def _unit(self, name: str) -> float:
-        return float(self._units[re.sub(r"^(last|past\d+)_", "", name)])
+        return float(self._units[name if name in self._units else name.partition("_")[2]])  # an older value of it
 
     def _name_line(self, line: int, row: Row) -> str:
         """A line that only delays a signal holds that signal's own words."""
@@ -173,7 +173,7 @@ class _Assembler:
         found = []
         for term in row.terms:
             scale = self._unit(term.plus) / unit
-            found.append(replace(term, weight=term.weight * scale, peer=term.peer * scale))
+            found.append(Term(term.weight * scale, term.plus, term.minus, peer=term.peer * scale))
             if term.with_remainder and term.plus in self._remainders:
                 remainder, shift = self._remainders[term.plus]
                 if abs(found[-1].weight) > _SLIGHT or row.carries:
@@ -185,7 +185,7 @@ class _Assembler:
         bits, width = self._form.bits, self._form.width
         least = 2 ** (width - 5 if is_exact else width // 2 - 2)  # what one count of an operand must add to a sum
         stages: list[tuple[int, list[Instruction]]] = []
-        found = [replace(term, weight=_rounded(term, bits)) for term in found]
+        found = [Term(_rounded(term, bits), term.plus, term.minus) for term in found]
         found = sorted((term for term in found if term.weight), key=lambda term: -abs(term.weight))
         while found:
             reach = sum(abs(term.weight) * 2 ** (width - (term.minus == ZERO)) for term in found)

@@ -25,6 +25,8 @@ STRUCTURES = ("auto", *AUTOMATIC, "compensated", "direct")
 ROUNDINGS = ("carry", "nearest", "floor")
 UNSTABLE = "its rounded coefficients make the loop unstable"
 NOT_REALISABLE = "a gain or a range is too large for the words, or the program is too long"
+_MANY_STATES = 12  # past which the middle scaling is left out, to save time
+_IN_DELTA_FORM = ("delta", "compensated")
 _MOST_TRIED = 4
 _RANKING_ANGLES = 80
 _JUMP_WORTH, _MULTIPLY_WORTH = 0.05, 3e-4  # the predicted error that more room, and a multiply less, are worth
@@ -65,15 +67,14 @@ class Search:
         core = Core(ground, [*self.range_records, *jumps[-1]])
         always = core.samples([*self.range_records, *jumps[-1]])
         found = []
-        for level, records in enumerate(jumps):
+        wanted = list(AUTOMATIC) if self._structure == "auto" else [self._structure.replace("compensated", "delta")]
+        for level, records in list(enumerate(jumps))[:: 2 if len(core.a) > _MANY_STATES else 1]:
             samples = Samples.joined([always, core.samples(records)]) if records else always
             for name, structure in AUTOMATIC.items():
-                if self._structure in ("auto", name, *["compensated"] * (name == "delta")):
-                    found += [(name, level, plan)] if (plan := structure(core, samples)) else []
-        if self._rounding == "carry":
-            found += [
-                ("compensated", level, structures.compensated(plan)) for name, level, plan in found if name == "delta"
-            ]
+                if name in wanted and (plan := structure(core, samples)):
+                    found.append((name, level, plan))
+                    if name == "delta" and self._rounding == "carry":
+                        found.append(("compensated", level, structures.compensated(plan)))
         return [entry for entry in found if self._structure in ("auto", entry[0])]
 
     def trials(self, width: int) -> Trials:
@@ -113,7 +114,12 @@ class Search:
     def _in_turn(self, bits: int) -> Iterator[Tried]:
         """Runs the most promising candidates, until two are so far off that the rest have no chance."""
         if bits not in self._candidates:
-            self._candidates[bits] = [integer for _, integer in self._ranked(bits)[:_MOST_TRIED]]
+            ranked = [integer for _, integer in self._ranked(bits)]
+            chosen = ranked[:_MOST_TRIED]
+            # Behind a coarse DAC the difference forms differ from floating point at any word length, so δ gets a turn.
+            if not any(integer.structure in _IN_DELTA_FORM for integer in chosen):
+                chosen += [integer for integer in ranked if integer.structure in _IN_DELTA_FORM][:1]
+            self._candidates[bits] = chosen
         far_off = 0
         for place, integer in enumerate(self._candidates[bits]):
             if (bits, place) not in self._tried:
@@ -138,7 +144,7 @@ class Search:
             integer = IntegerController(program, words, *steps, name, self._rounding, bits, notes)
             price = _JUMP_WORTH * level + _MULTIPLY_WORTH * program.n_multiplies
             price += len(program.output + program.update) > DEVICE_LIMITS["instructions"]
-            could_be_tried = sum(total <= price for total, _ in found) < _MOST_TRIED
+            could_be_tried = level == 0 or sum(total <= price for total, _ in found) < _MOST_TRIED
             if could_be_tried and all(program != other.program for _, other in found):
                 found.append((price + self._predicted_error(integer), integer))
         return sorted(found, key=lambda pair: pair[0])
