@@ -55,6 +55,8 @@ class Trials:
         if ground.dac_steps is not None:  # or the DAC would round the integer controller's effort a second time
             sizes[p:] = np.ceil(sizes[p:] / ground.dac_steps) * ground.dac_steps
         self._ideals = ground.unit_steps * sizes[:, None, None]
+        left = np.diag(sizes)[:, :p] - self._ideals[:, -1, :p]
+        self._leaves_error = (np.abs(left) > 2 * self.count).any(axis=1)
         self._scenarios = [ground.at_rest(ground.ticks, setpoints=row[:p], loads=row[p:]) for row in np.diag(sizes)]
 
     @cached_property
@@ -79,9 +81,12 @@ class Trials:
         reference = self.reference
         hunting = max(1.0, round(reference.wander))
         samples = self._ground.ticks * self._ground.p
-        chance = 0.25 * samples * np.array([hunting**2, hunting]) + [
-            [hunting * ise**0.5, 0] for ise, _ in reference.indices
-        ]
+        ise, iae = reference.indices.T
+        chance = np.column_stack([hunting * np.sqrt(ise), np.zeros_like(ise)]) + samples / 4 * hunting ** np.array(
+            [2, 1]
+        )
+        # Without integral action an error stays, and the two may come to rest a whole count apart.
+        chance += self._leaves_error[:, None] * np.column_stack([2 * iae, np.full_like(iae, samples)])
         change = np.abs(outcome.indices - reference.indices)
         index_error = float((change / np.maximum(reference.indices, 1.0)).max())
         # A loop too slow to settle within the runs is still on its way, and may be a little off that way.
