@@ -19,14 +19,14 @@ def controllers():
         **{
             method: rtctl.design_controller(ecp210, method, pole=0.7) for method in ("basic", "extended", "diophantine")
         },
-        "three masses, λ 0.03 s": rtctl.design_controller("ecp210-three-mass", lambda_=0.03),
+        "three masses, λ 0.04 s": rtctl.design_controller("ecp210-three-mass", lambda_=0.04),
         "2 ms, λ 0.04 s": rtctl.design_controller(ecp210.replace(sample_time=0.002), lambda_=0.04),
     }
 
 
 def accuracy(name, controller):
     rig = controller.rig
-    load = 0.3 if rig.n_sensors == 3 else 0.9  # volts; more would take the first of three masses past its travel
+    load = 0.2 if rig.n_sensors == 3 else 0.9  # volts; more would take the first of three masses past its travel
     runs = [
         rtctl.run(rig, controller, arithmetic=a, fast=True, input_step=load, duration=8) for a in ("int16", "float")
     ]

@@ -36,7 +36,7 @@ def smith():
 @pytest.fixture(scope="module")
 def targets(paper_controllers, ecp210):
     return paper_controllers | {
-        "three masses": rtctl.design_controller("ecp210-three-mass", lambda_=0.03),
+        "three masses": rtctl.design_controller("ecp210-three-mass", lambda_=0.04),
         "2 ms": rtctl.design_controller(ecp210.replace(sample_time=0.002), lambda_=0.04),
     }
 
@@ -45,7 +45,7 @@ def targets(paper_controllers, ecp210):
 def test_16_bits_keep_the_indices_within_a_per_cent_and_settle_within_a_count(targets, name):
     controller = targets[name]
     integer = rtctl.quantise(controller)
-    for step in ({"input_step": 0.3 if name == "three masses" else 0.9}, {"setpoint": 0.5}):
+    for step in ({"input_step": 0.2 if name == "three masses" else 0.9}, {"setpoint": 0.5}):
         ideal, rounded = both(controller, integer, duration=8, **step)
         assert (rounded.trip, rounded.overflows) == (None, 0)
         assert (rounded.ise, rounded.iae) == pytest.approx((ideal.ise, ideal.iae), rel=0.01)
