@@ -77,6 +77,7 @@ class EncoderWatch:
         ]
         self._jolts = np.abs(model.c @ held_step(model.a, model.b, rig.sample_time)[1]).sum(axis=1).max()
         ticks += self._delay_doubt_ticks + _VERDICTS * _LONG_VIEW * stride
+        self._doubted_ticks = 0
         self._nap_ticks = min(_NAP_TICKS, ticks // 2)
         self._history = np.zeros((ticks, 2 * rig.n_sensors + rig.n_inputs))
         self.fresh: deque[Sequence[float]] = deque(maxlen=len(self._history))
@@ -84,6 +85,9 @@ class EncoderWatch:
     def begin(self, sensors: Sequence[float]) -> None:
         """The rig is taken to have rested at its first readings."""
         self._history[:, : len(sensors)] = sensors
+        # Masses that start displaced have just been let go, which can mirror an effort that starts with them.
+        is_displaced = self._is_chain and (np.abs(sensors) > self._least_motion).any()
+        self._doubted_ticks = len(self._history) if is_displaced else 0
 
     def examine(self, efforts_at_last_motion: Sequence[Sequence[float]], *, tripping: bool = False) -> None:
         """Raises for a faulty encoder. A run that is `tripping` anyway needs less proof to name one as the cause."""
@@ -103,7 +107,8 @@ class EncoderWatch:
                 )
             if self._has_inertia[i] and self._has_bounced(i):
                 raise _reversed(i)
-        for suspect in self._suspects:
+        self._doubted_ticks -= count
+        for suspect in self._suspects if tripping or self._doubted_ticks <= 0 else ():
             suspect.unjudged_ticks += count
             if (tripping or suspect.unjudged_ticks >= suspect.test.stride) and self._is_reversed(suspect, tripping):
                 raise _reversed(suspect.sensor)
@@ -188,7 +193,7 @@ def _friction_allowance(rig: Rig) -> Array:
     if stated := rig.file.supervisor.dead_zone:
         if len(stated) not in (1, rig.n_inputs):
             raise InputError(f"{rig.source}: give one 'supervisor.dead_zone' for all inputs, or {rig.n_inputs}.")
-        return np.full(rig.n_inputs, stated) * 2.0  # from one edge to the other
+        return np.full(rig.n_inputs, [2 * width for width in stated])  # from one edge to the other
     model, limits = rig.sensed_model(), np.array(rig.effort_limits)
     allowance, poles = _RUNAWAY_FRICTION_SHARE * limits, model.poles()
     if (poles != 0).all() and (poles.real <= 1e-9 * np.abs(poles)).all():

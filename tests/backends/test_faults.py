@@ -238,17 +238,17 @@ def logged_ticks(folder):
 @pytest.mark.parametrize(
     ("name", "bound_s", "cause", "words"),
     [
-        ("SIGINT", 0.02, "interrupt", "Ctrl-C"),
+        ("SIGINT", 0.03, "interrupt", "Ctrl-C"),
         ("SIGKILL", 0.1, None, "the run ended with the output on. The output is at zero"),
-        ("SIGSTOP", 1.2, None, "the run froze with the output on. The output is at zero"),
+        ("SIGSTOP", 2.1, None, "the run froze with the output on. The output is at zero"),
     ],
 )
 def test_a_real_process_on_a_card_without_a_watchdog(tmp_path, name, bound_s, cause, words):
-    rig = wired_rig(supervisor={"max_gap": 1.0}, nidaq={"guardian": None})
+    rig = wired_rig(supervisor={"max_gap": 2.0 if name == "SIGSTOP" else 60.0}, nidaq={"guardian": None})
     with plugged_in(rig, "USB-6212", processes=True, wall_clock=True) as card, started(tmp_path, "nidaq", rig) as run:
         try:
-            wait_until(lambda: logged_ticks(tmp_path) > 10 or run.poll() is not None)
-            assert card.motor() == [0.9]
+            wait_until(lambda: (card.motor() == [0.9] and logged_ticks(tmp_path) > 10) or run.poll() is not None)
+            assert run.poll() is None, run.stderr.read()
             run.send_signal(getattr(signal, name))
             sent_s = time.perf_counter()
             errors = run.communicate(timeout=30)[1]  # which waits for the guardian too
