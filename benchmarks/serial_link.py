@@ -16,7 +16,7 @@ from rtctl.runtime.realtime import real_time
 from rtctl.workflows.serial_simulator import serial_backend
 
 REQUEST = bytes(14)  # as long as a READ
-POLES = {100: 0.8, 1000: 0.98}  # by the rate in Hz
+POLES = {100: 0.8, 1000: 0.988}  # by the rate in Hz; gentle enough at 1 kHz for the encoder's counts
 
 
 def echo(connection):
@@ -79,7 +79,8 @@ def main():
         ending = f", then a trip: {result.trip}" if result.trip else ""
         row(f"Serial, {rate_hz} Hz: missed ticks", f"{result.missed} of {result.ticks}{ending}")
         ise, peer = result.error.ise, loopback.error.ise
-        row(f"Serial, {rate_hz} Hz: ISE, beside loopback", f"{ise:.5g}", f"{peer:.5g}", ise / peer)
+        if not result.trip:
+            row(f"Serial, {rate_hz} Hz: ISE, beside loopback", f"{ise:.5g}", f"{peer:.5g}", ise / peer)
         for name, percentile in (("median", 50), ("99th percentile", 99)):
             ours, bare = (statistics.quantiles(values, n=100)[percentile - 1] for values in (trips_s, bare_s))
             verdict = ("≤ 2", ours <= 2 * bare) if percentile == 50 else ()
