@@ -147,7 +147,7 @@ class _Search:
             return batch(*x)[:, 0]
 
         def slopes(x: Array) -> Array:
-            return (batch(*x)[:, 1:] - batch(*x)[:, :1]) / _STEP
+            return np.asarray(batch(*x)[:, 1:] - batch(*x)[:, :1]) / _STEP
 
         found = scipy.optimize.least_squares(
             errors,
@@ -170,5 +170,6 @@ class _Search:
         """One Gauss-Newton step from the fit to all rows. Leaving out a quarter moves it little."""
         folds = np.concatenate([r.fold_of_rows()[r.seen].repeat(r.outputs.shape[1]) for r in self._records])
         slopes, errors, bounds = self._slopes, self._errors, (self._lower - self.x, 1 + self.x)
-        kept = (np.linalg.qr(np.column_stack([slopes, -errors])[folds != fold], mode="r") for fold in range(FOLDS))
+        joined = np.column_stack([slopes, -errors])
+        kept = (np.asarray(np.linalg.qr(joined[folds != fold], mode="r")) for fold in range(FOLDS))
         return [self.x + scipy.optimize.lsq_linear(r[:, :-1], r[:, -1], bounds, method="bvls").x for r in kept]

@@ -83,7 +83,7 @@ def check_alike(first: Experiments, other: Experiments) -> None:
 
 
 def read_experiment(log: TableLike, reading: Reading) -> Experiments:
-    tables = read_tables(log, time=reading.time, sample_time=reading.sample_time)
+    tables = [*map(_as_the_plant_met_it, read_tables(log, time=reading.time, sample_time=reading.sample_time))]
     selection = select_columns(tables, reading.inputs, reading.outputs)
     table, scale = selection.table, np.atleast_1d(np.asarray(reading.output_scale, dtype=float))
     if table.log is not None and (found := _from_our_log(table.log, selection, reading)):
@@ -100,6 +100,23 @@ def read_experiment(log: TableLike, reading: Reading) -> Experiments:
     notes = [*selection.notes, *table.notes, *notes]
     shown = list(range(len(selection.outputs)))
     return Experiments(records, selection.inputs, selection.outputs, shown, table, bool(selection.setpoints), notes)
+
+
+def _as_the_plant_met_it(table: Table) -> Table:
+    """One of our logs that went through `rtctl export` still has its disturbances apart, and its missed ticks."""
+    if table.log is not None or not {"late", "missed", "sensor1"} <= set(table.names):
+        return table
+    columns = dict(table.columns)
+    for name, values in table.columns.items():
+        signal = name.rstrip("0123456789")
+        channel = name.removeprefix(signal)
+        if signal == "u":
+            columns[name] = values + columns.get(f"d{channel}", 0.0)
+        elif signal in ("y", "sensor"):
+            offset = columns.get(f"d_output{channel}", 0.0) if signal == "y" else 0.0
+            columns[name] = np.where(table["missed"] == 0, values - offset, np.nan)
+    note = f"{table.source} is an exported rtctl log, so the input is u + d. The .mcap would keep the rig's limits too."
+    return replace(table, columns=columns, notes=(*table.notes, note))
 
 
 def _refuse_bare_feedback(table: Table, records: Sequence[Record]) -> None:

@@ -49,7 +49,7 @@ def modes_hold_against(modal: Solution, rival: Solution) -> bool:
 def errs_in_a_pattern(solution: Solution) -> bool:
     """That shows a rig that is not linear. More poles would chase the pattern without end."""
     rows, outputs = solution.errors.shape
-    return solution.cost > outputs * (4 * NEGLIGIBLE_ERROR) ** 2 and _independent_values(solution) < rows / 3
+    return bool(solution.cost > outputs * (4 * NEGLIGIBLE_ERROR) ** 2 and _independent_values(solution) < rows / 3)
 
 
 @functools.lru_cache(4)

@@ -3,7 +3,7 @@ import pytest
 
 import rtctl
 from rtctl.errors import InputError
-from rtctl.logs.export import write_columns
+from rtctl.logs.export import export_log, write_columns
 from rtctl.workflows.excite import excite
 from rtctl.workflows.identify import identify_rig
 from tests.support import ScriptedClock
@@ -75,3 +75,8 @@ def test_a_reversed_sensor_is_not_forced_into_a_chain(ecp210):
     assert (found.model, found.modes) == ("transfer", pytest.approx(true_modes(ecp210), rel=0.01))
     assert found.rig.model().response(0).real < 0
     assert "counts the same way" in " ".join(found.notes)
+
+
+def test_an_exported_log_still_counts_its_disturbances_in(ecp210, tmp_path):
+    export_log(excite(ecp210, fast=True, duration=3, output_step="0.2@1").data, tmp_path / "sweep.csv")
+    assert identify_rig(tmp_path / "sweep.csv", order=4).modes == pytest.approx(true_modes(ecp210), rel=1e-3)
