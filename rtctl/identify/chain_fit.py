@@ -147,7 +147,7 @@ class _Search:
             return batch(*x)[:, 0]
 
         def slopes(x: Array) -> Array:
-            return np.asarray(batch(*x)[:, 1:] - batch(*x)[:, :1]) / _STEP
+            return np.asarray((batch(*x)[:, 1:] - batch(*x)[:, :1]) / _STEP)
 
         found = scipy.optimize.least_squares(
             errors,
