@@ -78,6 +78,7 @@ class EncoderWatch:
         self._jolts = np.abs(model.c @ held_step(model.a, model.b, rig.sample_time)[1]).sum(axis=1).max()
         ticks += self._delay_doubt_ticks + _VERDICTS * _LONG_VIEW * stride
         self._doubted_ticks = 0
+        self._holding: dict[int, tuple[tuple[float, ...], Array, Array]] = {}
         self._nap_ticks = min(_NAP_TICKS, ticks // 2)
         self._history = np.zeros((ticks, 2 * rig.n_sensors + rig.n_inputs))
         self.fresh: deque[Sequence[float]] = deque(maxlen=len(self._history))
@@ -162,10 +163,7 @@ class EncoderWatch:
         if tripping and self._is_chain and np.ptp(self._history[since:, :sensors], axis=0).max() > 10 * least:
             return len(readings) - since > _RECENT_TICKS  # its neighbours' springs would have moved it
 
-        # Whatever holds the rig still, a load included, is among these efforts, give or take friction.
-        before = efforts[max(0, since - _RECENT_TICKS) : since + 1].mean(axis=0)
-        holding = np.vstack([0 * effort_at_last_motion, before, effort_at_last_motion])
-        low, high, pulses = holding.min(axis=0), holding.max(axis=0), self._pulses[:, sensor]
+        (low, high), pulses = self._holding_range(sensor, since, effort_at_last_motion), self._pulses[:, sensor]
         acted = efforts[::-1][patience - 1 + self._delay_doubt_ticks :][: len(pulses)]  # the newest first
         still = acted[: max(0, len(efforts) - since - patience + 1 - self._delay_doubt_ticks)]
         pushes = still - np.clip(still, low - self.allowance, high + self.allowance)
@@ -178,6 +176,19 @@ class EncoderWatch:
         is_pushed = len(steady) >= _RECENT_TICKS and abs(np.vdot(steady, pulses[: len(steady)])) > least
         errors = self._history[max(since, len(readings) - _RECENT_TICKS) :, sensors + sensor]
         return bool(is_pushed or np.ptp(errors) > 2 * self.surprise[sensor])
+
+    def _holding_range(self, sensor: int, since: int, effort_at_last_motion: Array) -> tuple[Array, Array]:
+        """Whatever holds the rig still, a load included, lies between these efforts, give or take friction.
+
+        It is kept for as long as the reading stands, which may be longer than the history.
+        """
+        standstill = (self._history[-1, sensor], *effort_at_last_motion)
+        if sensor not in self._holding or self._holding[sensor][0] != standstill:
+            before = self._history[max(0, since - 5 * _RECENT_TICKS) : since + 1, 2 * self._rig.n_sensors :]
+            latest, usual = before[-_RECENT_TICKS - 1 :].mean(axis=0), np.median(before, axis=0)
+            candidates = np.array([np.zeros_like(usual), usual, latest, effort_at_last_motion])
+            self._holding[sensor] = standstill, candidates.min(axis=0), candidates.max(axis=0)
+        return self._holding[sensor][1:]
 
 
 def _reversed(sensor: int) -> TripError:

@@ -141,10 +141,15 @@ def test_the_observer_is_stable_on_a_plant_with_an_unstable_zero():
 @pytest.mark.parametrize(("method", "options"), [("basic", {}), ("diophantine", {"lambda_": 0.03})])
 def test_a_quick_controller_that_kicks_and_hunts_by_a_count_does_not_trip(method, options):
     controller = rtctl.design_controller("ecp210-three-mass", method, **options)
-    assert trial(controller, {}, 0.5, ticks=800)[0] is None
+    assert [trial(controller, {}, setpoint)[0] for setpoint in (0.5, 0.8 if options else 0.3)] == [None, None]
 
 
 def test_masses_let_go_against_a_step_are_not_reversed_unless_they_are(ecp210, controllers):
     assert rtctl.run(ecp210.replace(simulation={"start": [0.44, -0.13]}), input_step=1.2, fast=True).trip is None
     cause, _, farthest = trial(controllers["basic"], {"start": 0.2, "polarity": [1, -1]}, 0.3)
     assert cause == "reversed-encoder" and farthest < 3.0
+
+
+def test_a_reading_that_settles_for_good_just_after_a_kick_is_not_stuck():
+    controller = rtctl.design_controller("ecp210-three-mass", lambda_=0.03)
+    assert rtctl.run(controller.rig, controller, setpoint=0.625, duration=8, arithmetic="int16", fast=True).trip is None
