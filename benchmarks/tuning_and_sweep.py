@@ -1,7 +1,12 @@
-"""`auto` against the other methods, and the sweep against python-control."""
+"""`auto` against the other methods, and the sweep against python-control.
+
+On each rig `auto` meets the two methods with the least ISE, leaving out the slow μ methods. With --all it meets every
+method, which takes about five minutes.
+"""
 
 import contextlib
 import math
+import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import control
@@ -18,6 +23,7 @@ from rtctl.workflows.sweep import sweep
 
 PAPER_LIMITS = {"max_sensitivity": 1.875, "max_worst_sensitivity": 2.449}
 TICKS, LOAD = 300, 0.9
+EVERY_RIVAL = "--all" in sys.argv
 
 
 def against_the_paper(rig, paper):
@@ -40,18 +46,28 @@ def against_the_paper(rig, paper):
     row("Time for that design", f"{took:.1f} s", target="< 10 s", met=took < 10)
 
 
+def rivals_on(rig):
+    """Each method's ISE, name and controller, the least ISE first."""
+    rivals = []
+    for method in METHODS:
+        if method != "auto" and (EVERY_RIVAL or not method.startswith("mu-")):
+            with contextlib.suppress(rtctl.RtctlError):
+                rival = rtctl.design_controller(rig, method)
+                rivals.append(
+                    (rejection_index(rig, rival, parse_disturbances(rig, "input-step"), "ise"), method, rival)
+                )
+    return sorted(rivals)
+
+
 def closest_rival(name):
     """Holds `auto` to each other method's own Ms, worst Ms and noise gain, and keeps its poorest showing."""
     rig, showings, works = rtctl.load_rig(name), [], True
-    for method in (method for method in METHODS if method != "auto"):
-        try:
-            rival = rtctl.design_controller(rig, method)
-        except rtctl.RtctlError:
-            continue
+    for theirs, method, rival in rivals_on(rig):
+        if len(showings) == 2 and not EVERY_RIVAL:
+            break
         found = rtctl.analyze(rig, rival)
         limits = {"max_sensitivity": found.ms, "max_noise": found.noise_gain}
         limits |= {"max_worst_sensitivity": found.worst.ms} if found.worst else {}
-        theirs = rejection_index(rig, rival, parse_disturbances(rig, "input-step"), "ise")
         if np.isfinite([theirs, *limits.values()]).all():
             ours = math.inf
             with contextlib.suppress(rtctl.RtctlError):
@@ -130,7 +146,7 @@ def sweep_speed(rig, controller):
             "whole": lambda: seconds(lambda: peer(whole)),
         }
     )
-    shown = {name: f"{1e6 * value / TICKS:.3g} µs" for name, value in took.items()}
+    shown = {name: f"{1e6 * value / TICKS:.2f} µs" for name, value in took.items()}
     ratio, growth = took["joined"] / took["thousand"], 10 * took["ten thousand"] / took["thousand"]
     measure = "Sweep of 1000 plants, for each plant and tick, against `input_output_response` on"
     row(f"{measure} the joined blocks", shown["thousand"], shown["joined"], ratio, "≥ 500", ratio >= 500)

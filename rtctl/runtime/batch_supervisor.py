@@ -13,7 +13,7 @@ from rtctl.model.batch_system import BatchSystem
 from rtctl.model.rig import Rig
 from rtctl.model.timeouts import saturation_ticks
 from rtctl.runtime.observer import coasting, kalman_predictor, resting_state
-from rtctl.runtime.supervisor import COAST_SHARE
+from rtctl.runtime.supervisor import COAST_SHARE, follows_the_model
 
 _FINITE = 1e300
 
@@ -72,11 +72,13 @@ class BatchSupervisor:
         found = np.zeros(sensors.shape[::2], dtype=bool)
         for tick, (sensed, drive) in enumerate(zip(sensors, drives, strict=True)):
             np.subtract(sensed, observer.outputs(), out=observer.inputs[m:])
-            observer.inputs[:m] = drive
+            observer.inputs[:m], errors = drive, observer.inputs[m:].copy()
             observer.advance()
             lines = observer.lines() if self._has_lines else []
             state = np.concatenate([observer.state[: self._n_states], *lines, drive])
             if len(doubtful := np.flatnonzero((self._bound @ np.abs(state) > 1) & running)):
-                found[tick, doubtful] = np.abs(self._coasts @ state[:, doubtful]).max(axis=0) > 1
+                reach = np.abs(self._coasts @ state[:, doubtful]).reshape(2, -1, len(doubtful)).max(axis=1)
+                trusted = follows_the_model(self._rig, sensed[:, doubtful], errors[:, doubtful])
+                found[tick, doubtful] = (reach[0] > 1) | ((reach[1] > 1) & ~trusted)
                 running &= ~found[tick]
         return found

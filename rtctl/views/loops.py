@@ -72,7 +72,7 @@ def nyquist_figure(rig: Rig, loops: Loops) -> Figure:
     figure, (panel,) = new_figure()
     figure.set_figheight(5.4)
     for i, (name, loop) in _numbered(loops):
-        plant, feedback = loop.responses(angles := _angles({name: loop}, points=2000))
+        plant, feedback = loop.responses(angles := _angles({name: loop}, points=2000, below=300))
         loci = np.linalg.eigvals(plant @ feedback)
         for row in range(1, len(angles) if loci.shape[1] > 1 else 0):  # keep each locus to its own column
             loci[row] = loci[row, np.abs(loci[row] - loci[row - 1, :, None]).argmin(axis=1)]
@@ -122,6 +122,10 @@ def pole_zero_figure(rig: Rig, loops: Loops) -> Figure:
         panel.axvline(0, color="black", linewidth=0.6)
         panel.set_xscale("symlog", linthresh=linear)
         panel.set_yscale("symlog", linthresh=linear)
+        points = 2 * np.vstack(
+            [[[-linear, linear], [linear / 2, 0]], *(line.get_xydata() for line in panel.lines[:-1])]
+        )
+        panel.set(xlim=(points[:, 0].min(), points[:, 0].max()), ylim=(-points[:, 1].max(), points[:, 1].max()))
         panel.set(xlabel=labelled("Re s", f"1/{rig.time_unit}"), ylabel=labelled("Im s", f"rad/{rig.time_unit}"))
     legend_above(figure, axes[0])
     return figure
@@ -135,15 +139,15 @@ def _frequency_label(rig: Rig) -> str:
     return labelled("Frequency", f"rad/{rig.time_unit}")
 
 
-def _angles(loops: Loops, points: int = 500) -> Array:
+def _angles(loops: Loops, points: int = 500, below: float = 10) -> Array:
     """From well below the plant's modes and the loops' bandwidths, and close through resonances and ripple."""
     first = next(iter(loops.values()))
     modes = np.abs(np.linalg.eigvals(first.plant.a) - 1)
-    lowest = modes[modes > 1e-7].min(initial=0.3) / 10
+    lowest = modes[modes > 1e-7].min(initial=0.3) / below
     for loop in loops.values():
         coarse = np.geomspace(1e-7, 3, 50)
         rejecting = coarse[largest_gain(loop.sensitivity(coarse)) < 0.3]
-        lowest = min(lowest, rejecting.max() / 10 if len(rejecting) else 1)
+        lowest = min(lowest, rejecting.max() / below if len(rejecting) else 1)
     angles = np.union1d(np.geomspace(lowest, np.pi, points), first.grid)
     angles = angles[(angles >= lowest) & (angles < np.pi * 0.999)]
     return angles if len(angles) <= _MOST_ANGLES else np.geomspace(lowest, np.pi * 0.999, _MOST_ANGLES)

@@ -127,9 +127,9 @@ def sweep_section(result: Sweep) -> Section:
         Plot("sweep-envelope", "The envelope of the stable plants.", studies.envelope_figure(rig, outcomes)),
         Plot("sweep-spread", spread, studies.spread_figure(rig, result.scales, outcomes)),
         Table("The sweep. Indices are over the stable plants that did not trip.", ["", *outcomes], rows),
-        "To run each controller's worst plant alone:",
-        Code("\n".join(map(result.command, outcomes))),
     ]
+    if in_files := [name for name, source in result.sources.items() if not isinstance(source, Controller)]:
+        blocks += ["To run each controller's worst plant alone:", Code("\n".join(map(result.command, in_files)))]
     return Section("Over the uncertainty", blocks)
 
 

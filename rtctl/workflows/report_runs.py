@@ -99,14 +99,17 @@ def _index_table(runs: Mapping[str, Shown], signal: str, caption: str) -> Table:
     titles = ("ISE", "IAE", "ITAE", "Peak", "Total variation")
     header = [f"{title} ({unit})" if unit else title for title, unit in zip(titles, units, strict=True)]
     whole = [run.is_whole for run in runs.values()]
+    lengths = [len(run.trace.time) * run.period for run in runs.values() if run.is_whole]
+    is_fair = not lengths or max(lengths) <= 1.01 * min(lengths)
     ranked = [
-        least_marked([v if w else None for v, w in zip(c, whole, strict=True)]) for c in zip(*figures, strict=True)
+        least_marked([v if w else None for v, w in zip(c, whole, strict=True)]) if is_fair else c
+        for c in zip(*figures, strict=True)
     ]
     rows = [
         [name, *marked] if is_whole else [Marked(f"{name} (cut short)", "bad"), *plain]
         for name, is_whole, plain, marked in zip(runs, whole, figures, zip(*ranked, strict=True), strict=True)
     ]
-    return Table(caption, ["", *header], rows)
+    return Table(caption + " The runs differ in length." * (not is_fair), ["", *header], rows)
 
 
 def run_sections(tables: Mapping[str, Columns], chosen: Mapping[str, Sequence[str]]) -> list[Section]:

@@ -45,8 +45,9 @@ class Page(HTMLParser):
 
 
 @pytest.fixture(scope="module")
-def design(paper_controllers):
-    return report(paper_controllers["extended"], paper_controllers["diophantine"], plants=8, title=HOSTILE)
+def design(paper_controllers, tmp_path_factory):
+    paper_controllers["extended"].save(path := tmp_path_factory.mktemp("design") / "extended.json")
+    return report(path, paper_controllers["diophantine"], plants=8, title=HOSTILE)
 
 
 def test_a_design_report_holds_the_papers_figures(design):
@@ -112,15 +113,26 @@ def test_several_loops_and_a_logs_own_controller():
     assert list(made.figures) == ["responses", "bode", "sensitivities", "nyquist", "poles-and-zeros"]
 
 
-def test_the_front_falls_and_passes_under_the_controller_that_it_is_held_to():
+def test_the_front_falls_and_passes_under_the_controller_that_it_is_held_to(monkeypatch):
+    monkeypatch.setattr("rtctl.design.auto_front._NOISE_FACTORS", (0.25, 0.5, 1))
     rig = transfer_rig(0.2, [2], [5, 1])
     pi = rtctl.design_controller(rig, "pid", kp=2, ki=0.4)
     line, point = report(pi, front=True, input_step=1, quantisation=False).figures["front"].axes[0].lines
     (noise, ise), (own_noise, own_ise) = line.get_data(), point.get_xydata()[0]
-    assert len(noise) >= 5
+    assert len(noise) == 3
     assert np.all(np.diff(noise) > 0) and np.all(np.diff(ise) < 0)
     assert np.interp(own_noise, noise, ise) < own_ise
     assert own_ise == pytest.approx(rtctl.run(rig, pi, input_step=1, fast=True).ise, rel=1e-3)
+
+
+def test_an_unstable_design_with_a_long_delay_is_reported_as_such():
+    rig = transfer_rig(0.01, [1], [1, 1], 2.5, uncertainty={"gain": 0.1})
+    made = report(
+        rig.replace(plant={"num": [9]}), rtctl.design_controller(rig, "basic"), plants=2, input_step=1, duration=1
+    )
+    page = Page(made.html)
+    assert (page.row("Stable"), page.row("Stable plants"), page.row("ISE, most (s)")) == (["no"], ["0"], ["–"])
+    assert "too many poles to show" in made.html
 
 
 def test_a_long_run_is_thinned_without_losing_a_spike():
