@@ -49,6 +49,7 @@ class Specification:
         self.rig = rig
         self.stated = stated = rig.file.robustness or RobustnessSection()
         self.performance = performance or (stated.performance.magnitudes if stated.performance else None)
+        self._covers: dict[bytes, Array] = {}  # slow to find, and each grid is asked for several times
 
     def for_performance(self, angles: Array) -> Interconnection:
         """The error is weighed by `performance`, or by 1. Only a stated weight is taken in the outputs' own units."""
@@ -78,7 +79,9 @@ class Specification:
             lag = max(typical_time(rig) / 5, rig.model().longest_delay / 4, 2 * rig.sample_time)
             s = 1j * angles / rig.sample_time
             weight = np.abs((lag * s + DEFAULT_GAIN_ERROR) / (lag / 2 * s + 1))
-        return np.maximum(weight, self._covering_weight(angles)) if rig.uncertainty else weight
+        if rig.uncertainty and (key := angles.tobytes()) not in self._covers:
+            self._covers[key] = self._covering_weight(angles)
+        return np.maximum(weight, self._covers[key]) if rig.uncertainty else weight
 
     def _covering_weight(self, angles: Array) -> Array:
         rig, z, units = self.rig, on_circle(angles), self._sizes[1] / self._sizes[0][:, None]
@@ -92,8 +95,10 @@ class Specification:
 
         spread = rig.uncertainty.get("delay", 0.0) * rig.model().longest_delay / rig.sample_time
         half_turn = np.minimum(angles * spread / (_DELAY_LEVELS - 1), 1.5)[:, None, None]
-        for by_delay in self._covered_plants:
-            plants = np.array([plant.response(z) for plant in by_delay]) * units
+        responses = (np.array([plant.response(z) for plant in by_delay]) * units for by_delay in self._covered_plants)
+        width = rig.uncertainty.get("gain", 0.0)
+        # The error is convex in the gain, so its ends are enough.
+        for plants in (gain * by_delay for by_delay in responses for gain in {1 - width, 1 + width}):
             weight = np.maximum(weight, size(plants - nominal))
             if len(plants) > 1:
                 # Between two delays the response runs along an arc, which stays inside the corner of its tangents.
@@ -108,11 +113,11 @@ class Specification:
 
     @cached_property
     def _covered_plants(self) -> list[list[System]]:
-        """For each choice of the other parameters, the plants from the shortest delay to the longest."""
-        widths = dict(self.rig.uncertainty)
+        """For each choice of the parameters but gain and delay, the plants from the shortest delay to the longest."""
+        widths = {name: width for name, width in self.rig.uncertainty.items() if name != "gain"}
         width = widths.pop("delay", 0.0) * bool(self.rig.model().longest_delay)
         factors = np.linspace(1 - width, 1 + width, _DELAY_LEVELS if width else 1).tolist()
-        scales = covering_scales(widths, min(9 if width else 27, 9 ** len(widths)))
+        scales = covering_scales(widths, min(27, (3 if width else 9) ** len(widths)))
         return [[self.rig.sampled(scale | {"delay": factor}) for factor in factors] for scale in scales]
 
     def _arrange(self, angles: Array, disturbance: ComplexArray, error_weight: Array) -> Interconnection:
