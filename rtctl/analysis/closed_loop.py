@@ -33,6 +33,13 @@ def check_match(rig: Rig, controller: Controller) -> None:
         )
 
 
+def check_fits(rig: Rig, controller: Controller) -> None:
+    """Raises unless the controller has the rig's channels, sample time and unit."""
+    check_match(rig, controller)
+    if mismatch := unit_mismatch(rig, controller):
+        raise InputError(mismatch)
+
+
 def unit_mismatch(rig: Rig, controller: Controller) -> str | None:
     """Why the controller's numbers would mean something else on this rig, if they would."""
     made_for = controller.rig

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtctl.analysis.closed_loop import check_match, close_loop, unit_mismatch
+from rtctl.analysis.closed_loop import check_fits, close_loop
 from rtctl.analysis.margins import FeedbackLoop
 from rtctl.analysis.worst_case import WorstCase, worst_case
 from rtctl.controller.form import Controller
-from rtctl.errors import InputError
 from rtctl.model.rig import Rig
 from rtctl.model.uncertainty import describe_scale
 
@@ -30,9 +29,7 @@ class LinearSummary:
 
 
 def summarise(rig: Rig, controller: Controller) -> LinearSummary:
-    check_match(rig, controller)
-    if mismatch := unit_mismatch(rig, controller):
-        raise InputError(mismatch)
+    check_fits(rig, controller)
     loop = FeedbackLoop(rig.sampled(), controller.feedback())
     margins = loop.margins()
     return LinearSummary(

@@ -21,6 +21,9 @@ InputColumns = Annotated[
 OutputColumns = Annotated[
     list[str] | None, typer.Option("--output", metavar="COLUMN", help="The plant's output, likewise.")
 ]
+SetpointColumns = Annotated[
+    list[str] | None, typer.Option("--setpoint", metavar="COLUMN", help="The set-point, likewise.")
+]
 OutputScale = Annotated[
     str, typer.Option(metavar="FACTOR[,...]", help="Multiplies the outputs, as from counts to metres.")
 ]

@@ -3,25 +3,42 @@ from typing import Annotated
 
 import typer
 
+from rtctl.cli import log_options
 from rtctl.cli.options import Json, Overwrite
 from rtctl.cli.output import print_json, say, warn
 
 
 def command(
-    log: Annotated[Path, typer.Argument(metavar="RUN.mcap", help="A log from 'rtctl run'.")],
+    log: log_options.LogArgument,
     controller: Annotated[
         Path | None, typer.Option(metavar="C.json", help="Show what this one would have commanded.")
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write logged and replayed efforts.")
+        Path | None, typer.Option("-o", metavar="OUT.csv", help="Write logged and replayed efforts.")
     ] = None,
+    inputs: log_options.InputColumns = None,
+    outputs: log_options.OutputColumns = None,
+    setpoints: log_options.SetpointColumns = None,
+    output_scale: log_options.OutputScale = "1",
+    time: log_options.TimeColumn = None,
+    sample_time: log_options.SampleTime = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
     """Prove that a log's efforts follow from its inputs, to the bit."""
     from rtctl.workflows.replay import replay
 
-    found = replay(log, controller)
+    log_options.refuse_to_replace(output, [log])
+    found = replay(
+        log,
+        controller,
+        inputs=inputs,
+        outputs=outputs,
+        setpoints=setpoints,
+        output_scale=log_options.parse_factors(output_scale),
+        time=time,
+        sample_time=sample_time,
+    )
     warn(*found.notes, label="Note")
     if output:
         found.save(output, overwrite=overwrite)

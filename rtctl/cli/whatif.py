@@ -19,9 +19,7 @@ def command(
     ] = None,
     inputs: log_options.InputColumns = None,
     outputs: log_options.OutputColumns = None,
-    setpoints: Annotated[
-        list[str] | None, typer.Option("--setpoint", metavar="COLUMN", help="The set-point, likewise.")
-    ] = None,
+    setpoints: log_options.SetpointColumns = None,
     output_scale: log_options.OutputScale = "1",
     time: log_options.TimeColumn = None,
     sample_time: log_options.SampleTime = None,

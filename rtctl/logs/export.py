@@ -25,6 +25,14 @@ def export_log(log: TableLike, path: PathLike, *, overwrite: bool = False) -> Ta
     return table
 
 
+def write_signals(times: Array, signals: Mapping[str, Array], path: PathLike, *, overwrite: bool = False) -> None:
+    """Each signal has a column for each channel, and its name is numbered if it has several."""
+    columns = {"t": times}
+    for name, values in signals.items():
+        columns |= {f"{name}{i + 1}" if values.shape[1] > 1 else name: column for i, column in enumerate(values.T)}
+    write_columns(columns, path, overwrite=overwrite)
+
+
 def write_columns(columns: Mapping[str, Array], path: PathLike, *, overwrite: bool = False) -> None:
     """The name's ending chooses the format. Every number reads back to the bit."""
     writers = {".csv": _write_csv, ".mat": _write_mat}

@@ -2,19 +2,18 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.files import PathLike, decode_text, read_bytes, unreadable
+from rtctl.files import PathLike, decode_text, read_bytes
 from rtctl.logs.formats.delimited import is_executive, read_delimited, read_executive
 from rtctl.logs.formats.excel import read_xlsx
 from rtctl.logs.formats.lvm import is_lvm, read_lvm
 from rtctl.logs.formats.matlab import is_mat, read_mat
 from rtctl.logs.formats.sheet import MAX_FILE_BYTES, Column, Sheet
 from rtctl.logs.formats.tdms import read_tdms
-from rtctl.logs.reader import MAGIC, Log, read_log
+from rtctl.logs.reader import Log, is_own_log, read_log
 from rtctl.logs.table import Table, split_unit
 from rtctl.logs.timing import Timing, in_seconds, time_column, timing_of
 from rtctl.model.arrays import Array
@@ -53,7 +52,7 @@ def read_tables(log: TableLike, *, time: str | None = None, sample_time: float |
         raise InputError(f"The sample time must be above 0, not {sample_time}.")
     if isinstance(log, Table):
         return [log]
-    if isinstance(log, Log) or _is_ours(log):
+    if isinstance(log, Log) or is_own_log(log):
         return [_from_log(read_log(log))]
     source = str(log)
     kind, sheets = _read_sheets(read_bytes(log, MAX_FILE_BYTES), source)
@@ -70,14 +69,6 @@ def read_tables(log: TableLike, *, time: str | None = None, sample_time: float |
 
 def describe_parts(tables: list[Table]) -> str:
     return "; ".join(f"({i + 1}) {len(table)} rows of {', '.join(table.names)}" for i, table in enumerate(tables[:20]))
-
-
-def _is_ours(path: PathLike) -> bool:
-    try:
-        with Path(path).open("rb") as stream:
-            return stream.read(len(MAGIC)) == MAGIC
-    except OSError as error:
-        raise unreadable(path, error) from None
 
 
 def _from_log(log: Log) -> Table:

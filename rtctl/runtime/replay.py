@@ -9,7 +9,7 @@ from rtctl.controller.law import Law
 from rtctl.controller.stepper import Stepper
 from rtctl.errors import InputError
 from rtctl.files import PathLike
-from rtctl.logs.export import write_columns
+from rtctl.logs.export import write_signals
 from rtctl.logs.reader import Log
 from rtctl.model.arrays import Array
 from rtctl.runtime.handover import faded_in
@@ -33,10 +33,7 @@ class Replay:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the logged and the replayed efforts side by side, as CSV or MAT."""
-        columns = {"t": self.times}
-        for name, values in (("logged", self.logged), ("replayed", self.commands)):
-            columns |= {f"{name}{i + 1}" if values.shape[1] > 1 else name: c for i, c in enumerate(values.T)}
-        write_columns(columns, path, overwrite=overwrite)
+        write_signals(self.times, {"logged": self.logged, "replayed": self.commands}, path, overwrite=overwrite)
 
 
 def replay_log(log: Log, other: Stepper | None = None) -> Replay:

@@ -1,25 +1,24 @@
 """What another controller would have done against the disturbances in a log."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtctl.analysis.closed_loop import check_match, close_loop, unit_mismatch
+from rtctl.analysis.closed_loop import check_fits, close_loop
 from rtctl.controller.file import ControllerLike, load_controller
 from rtctl.controller.form import Controller
 from rtctl.errors import InputError
 from rtctl.files import PathLike
-from rtctl.identify.columns import Names, select_columns
+from rtctl.identify.columns import Names
 from rtctl.identify.disturbance import Explanation, explain
-from rtctl.identify.records import Record, record_of_log, records_of, resampled
-from rtctl.logs.export import write_columns
+from rtctl.identify.records import Record
+from rtctl.logs.export import write_signals
 from rtctl.logs.indices import Indices, indices_of
-from rtctl.logs.reader import Log
-from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike, read_tables
 from rtctl.model.arrays import Array
 from rtctl.model.rig import Rig, RigLike, load_rig
+from rtctl.workflows.scenes import Scene, refuse_column_options, scene_of_log, scene_of_table, sensors_of
 
 TRUSTED_FIT = 70.0
 _BLOCK_TICKS = 4096
@@ -66,21 +65,7 @@ class WhatIf:
         """Writes the logged and the predicted run side by side, as CSV or MAT."""
         signals = {"r": self.setpoints, "y_logged": self.logged.y, "u_logged": self.logged.u}
         signals |= {"y": self.predicted.y, "u": self.predicted.u, "d_estimated": self.disturbance}
-        columns = {"t": self.times}
-        for name, values in signals.items():
-            columns |= {f"{name}{i + 1}" if values.shape[1] > 1 else name: c for i, c in enumerate(values.T)}
-        write_columns(columns, path, overwrite=overwrite)
-
-
-@dataclass(frozen=True)
-class _Scene:
-    """What the rig met. The record's inputs are what the motors got, `loads` included."""
-
-    record: Record
-    setpoints: Array
-    loads: Array
-    offsets: Array
-    notes: list[str]
+        write_signals(self.times, signals, path, overwrite=overwrite)
 
 
 def what_if(
@@ -102,17 +87,16 @@ def what_if(
     other, tables = load_controller(controller), read_tables(log, time=time, sample_time=sample_time)
     models = [other.rig if rig is None else load_rig(rig)]
     if (ours := tables[0].log) is not None:
-        if inputs or outputs or setpoints or sample_time or np.any(np.asarray(output_scale) != 1):
-            raise InputError(f"{ours.source} knows its columns, units and sample time. Leave those options out.")
-        _check_fits(ours.rig, other)
-        models = [m for m in [ours.rig] * (rig is None) + models if _sensors_of(m, ours.rig) is not None]
+        refuse_column_options(ours, (inputs, outputs, setpoints), output_scale, sample_time)
+        check_fits(ours.rig, other)
+        models = [m for m in [ours.rig] * (rig is None) + models if sensors_of(m, ours.rig) is not None]
         if not models:
             raise InputError(f"The rig given does not control the sensors that {ours.source} did. Leave --rig out.")
-        scenes = [_scene_of_log(ours, model) for model in models]
+        scenes = [scene_of_log(ours, model) for model in models]
     else:
-        model, scene = _scene_of_table(tables, models[0], (inputs, outputs, setpoints), output_scale, sample_time)
+        model, scene = scene_of_table(tables, models[0], (inputs, outputs, setpoints), output_scale, sample_time)
         models, scenes = [model], [scene]
-    _check_fits(models[-1], other)
+    check_fits(models[-1], other)
     explained = [(explain(model, scene.record), scene) for model, scene in zip(models, scenes, strict=True)]
     found, scene = max(explained, key=lambda pair: round(float(np.nan_to_num(np.mean(_controlled_fit(pair[0])))), 3))
 
@@ -133,92 +117,7 @@ def _controlled_fit(found: Explanation) -> list[float]:
     return [found.fit[i] for i in found.rig.controlled]
 
 
-def _check_fits(rig: Rig, controller: Controller) -> None:
-    check_match(rig, controller)
-    if mismatch := unit_mismatch(rig, controller):
-        raise InputError(mismatch)
-
-
-def _sensors_of(model: Rig, logged: Rig) -> list[int] | None:
-    """Which logged sensors are the model's."""
-    if (model.n_sensors, model.controlled) == (logged.n_sensors, logged.controlled):
-        return list(range(model.n_sensors))
-    return list(logged.controlled) if model.controlled == tuple(range(model.n_sensors)) else None
-
-
-def _scene_of_log(log: Log, model: Rig) -> _Scene:
-    record, notes = record_of_log(log), list(log.notes)
-    if missed := int(np.sum(~record.seen)):
-        notes.append(f"{missed} missed ticks hold no measurement. They were interpolated, and no tick is missed here.")
-    record = replace(record, outputs=record.outputs[:, _sensors_of(model, log.rig)])
-    return _Scene(record, log.signal("r"), log.signal("d"), log.signal("d_output"), notes)
-
-
-def _scene_of_table(
-    tables: list[Table],
-    rig: Rig,
-    names: tuple[Names, Names, Names],
-    scale: float | Sequence[float],
-    period: float | None,
-) -> tuple[Rig, _Scene]:
-    selection = select_columns(tables, *names)
-    table, factors = selection.table, np.atleast_1d(np.asarray(scale, dtype=float))
-    m, p = len(selection.inputs), len(selection.outputs)
-    if selection.is_of_closed_loop and not names[0]:
-        raise InputError(
-            f"{table.source} has no column of efforts, so the disturbance cannot be told. Name it: --input."
-        )
-    if (
-        m != rig.n_inputs
-        or p not in (rig.n_sensors, rig.n_outputs)
-        or len(selection.setpoints) not in (0, rig.n_outputs)
-    ):
-        raise InputError(
-            f"{rig.source} has {rig.n_inputs} inputs and {rig.n_sensors} sensors, {rig.n_outputs} controlled. Name a "
-            f"column for each with --input, --output and --setpoint, from: {', '.join(table.names)}."
-        )
-    if len(factors) not in (1, p) or not (np.isfinite(factors) & (factors != 0)).all():
-        raise InputError(f"--output-scale takes one factor other than 0, or {p}.")
-    rig = rig if p == rig.n_sensors else _sensing_only_controlled(rig)
-    records, notes = records_of(selection, period)
-    record, notes = max(records, key=len), [*selection.notes, *table.notes, *notes]
-    if len(records) > 1:
-        notes.append(f"Only the longest stretch is replayed: {record.name}.")
-    if not record.seen.all():
-        notes.append(f"{np.sum(~record.seen)} rows with a missing output were interpolated.")
-    if table.time_unit != "samples":
-        record = replace(record, period=record.period / rig.seconds_per_unit, start_time=0.0)
-        if abs(record.period / rig.sample_time - 1) > 0.005:
-            notes.append(f"The log was resampled from {record.period:.4g} to {rig.sample_time:.4g} {rig.time_unit}.")
-            record = resampled(record, rig.sample_time)
-    factors, controlled = np.broadcast_to(factors, p), list(rig.controlled)
-    y, u = record.outputs * factors, record.inputs
-    r = None if record.setpoints is None else record.setpoints * factors[controlled]
-    origin = np.zeros(p)
-    if (np.abs(y[0]) > 0.1 * np.ptp(y, axis=0))[controlled].any():
-        origin, u = y[0], u - record.before
-        notes.append("The log does not start from 0, so every signal is counted from its first value.")
-    if r is None:
-        notes.append("The log has no set-point, so the controller holds the output where it started.")
-    aims = np.zeros((len(y), rig.n_outputs)) if r is None else r - origin[controlled]
-    record = replace(record, period=rig.sample_time, inputs=u, outputs=y - origin)
-    return rig, _Scene(record, aims, 0 * u, 0 * aims, notes)
-
-
-def _sensing_only_controlled(rig: Rig) -> Rig:
-    """The linear model, for a log that lacks the other sensors."""
-    model = rig.model()
-    if len(model.taps) != rig.n_inputs:
-        raise InputError(f"{rig.source} has {rig.n_sensors} sensors. Name a column for each with --output.")
-    plant = {name: getattr(model, name).tolist() for name in "abcd"} | {"delay": [tap.delay for tap in model.taps]}
-    data = {
-        key: value for key, value in rig.to_dict().items() if key in ("name", "sample_time", "time_unit", "actuator")
-    }
-    limits = [min(rig.travel_limits[i], 1e300) for i in rig.controlled]
-    return Rig(data | {"plant": plant, "sensor": {"unit": rig.sensor_unit, "limit": limits}}, rig.source)
-
-
-def _closed_loop(found: Explanation, scene: _Scene, controller: Controller) -> tuple[Array, Array]:
+def _closed_loop(found: Explanation, scene: Scene, controller: Controller) -> tuple[Array, Array]:
     """The sensors and the efforts really applied. The log's own noise and counts come back with the errors."""
     (read, advance), stepper = found.plant(), controller.stepper()
     limits, controlled = found.rig.effort_limits, found.rig.controlled
@@ -239,7 +138,7 @@ def _closed_loop(found: Explanation, scene: _Scene, controller: Controller) -> t
     return all_sensors, all_efforts
 
 
-def _outcome(scene: _Scene, sensors: Array, efforts: Array) -> Outcome:
+def _outcome(scene: Scene, sensors: Array, efforts: Array) -> Outcome:
     measured, period = sensors + scene.offsets, scene.record.period
     times = period * np.arange(len(measured))
     return Outcome(

@@ -1,6 +1,7 @@
 import errno
 import io
 import json
+import re
 import signal
 import subprocess
 import threading
@@ -43,7 +44,7 @@ def test_a_log_cut_anywhere_gives_its_whole_ticks(path):
     for length in [*range(first, first + 450, 7), len(data) // 2 + first // 2]:
         path.write_bytes(data[:length])
         cut = rtctl.read_log(path)
-        assert len(cut) == data[first:length].count(b"}")
+        assert len(cut) == len(re.findall(rb'"sensor2":[-\d.e]+}', data[:length]))
         assert (cut.rows == whole.rows[: len(cut)]).all()
         assert "killed" in cut.notes[0]
     assert rtctl.replay(path).identical
@@ -79,6 +80,16 @@ def test_another_controller_gets_the_logged_inputs(path, paper_controllers):
     assert (found.identical, found.first_difference) == (False, 2)
     assert found.commands[2, 0] == pytest.approx(-27.82 * rtctl.read_log(path)["y"][2], rel=1e-3)
     assert rtctl.replay(path, paper_controllers["diophantine"]).identical
+
+
+def test_another_tools_log_replays_through_a_controller(path, diophantine):
+    log, sheet = rtctl.read_log(path), path.with_name("sheet.csv")
+    rows = np.column_stack([log["t"], log["u"], log["y"] * 10])
+    np.savetxt(sheet, rows, delimiter=";", header="Time;Control Effort;Position", comments="")
+    with pytest.raises(InputError, match="--controller"):
+        rtctl.replay(sheet)
+    found = rtctl.replay(sheet, diophantine, output_scale=0.1)
+    assert (found.ticks, found.largest_difference) == (100, pytest.approx(0, abs=1e-9))
 
 
 @pytest.mark.parametrize("content", [b"", b"t,y\n0,1\n", b"\x89MCAP0\r\n", b"\x89MCAP0\r\n" + b"\xff" * 99])

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from rtctl.analysis.closed_loop import check_match, close_loop, unit_mismatch
+from rtctl.analysis.closed_loop import check_fits, close_loop
 from rtctl.analysis.margins import FeedbackLoop
 from rtctl.controller.form import Controller
 from rtctl.controller.stepper import Stepper
-from rtctl.errors import DesignError, InputError
+from rtctl.errors import DesignError
 from rtctl.model.arrays import Array
 from rtctl.model.kernel import Equations, compile_functions, listed, names, number, rounded, simulate
 from rtctl.model.rig import Rig
@@ -58,9 +58,7 @@ class ProvingGround:
     """A controller on a rig's linear model, behind its converters and its effort limits."""
 
     def __init__(self, controller: Controller, rig: Rig) -> None:
-        check_match(rig, controller)
-        if mismatch := unit_mismatch(rig, controller):
-            raise InputError(mismatch)
+        check_fits(rig, controller)
         self.controller, self.rig = controller, rig
         # A run may try a controller on a plant that it cannot hold. Its arithmetic is then judged on its own plant.
         for self.plant in (rig.sampled(), controller.rig.sampled()):
