@@ -103,6 +103,7 @@ def report_result(result: "RunResult", *, json: bool) -> None:
         log = f" The log is {result.log}." if result.log else ""
         say(f"{result.ticks} ticks, {result.missed} missed.{log}")
     if result.trip:
-        safe = "" if result.trip == "output-unknown" else " The output is at zero."
+        # With these two the device is out of reach, and the message says what follows from that.
+        safe = "" if result.trip in ("output-unknown", "link") else " The output is at zero."
         warn(f"{result.message}{safe}", label=f"Tripped ({result.trip})")
         raise typer.Exit(1)

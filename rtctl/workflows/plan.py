@@ -113,8 +113,10 @@ class Plan:
 
                 backend, signals = hand_over(backend, rig, law, self.experiment)
             clock = self._clock(backend)
+            # The supervisor must foresee with the delay that there really is.
+            real = preflight.with_backend_delay(rig, self.backend)
             session = Session(
-                rig, self._stepper(law), signals, backend, clock, paced=not options.fast, keep=options.keep
+                real, self._stepper(law), signals, backend, clock, paced=not options.fast, keep=options.keep
             )
             for tick, next_law in retunes:
                 session.switch(next_law, tick)
