@@ -75,20 +75,18 @@ def descend(scorer: Scorer, start: Array, steps: int, elastic: Collection[str] |
 
     x = np.append(start / _STRIDE, 0.0)
     x[-1] = max(0.0, (spares - scores(x, False)[1:])[gives > 0].max())
-    rooms: Any = {
-        "type": "ineq",
-        "fun": lambda x: scores(x, False)[1:] + gives * x[-1] - spares,
-        "jac": lambda x: np.column_stack([scores(x, True)[1:], gives]),
+    problem: dict[str, Any] = {
+        "fun": lambda x: scores(x, False)[0] + _PRICE_OF_SHORTFALL * x[-1],
+        "jac": lambda x: np.append(scores(x, True)[0], _PRICE_OF_SHORTFALL),
+        "bounds": [*map(tuple, scorer.family.bounds / _STRIDE), (0, None)],
+        "constraints": {
+            "type": "ineq",
+            "fun": lambda x: scores(x, False)[1:] + gives * x[-1] - spares,
+            "jac": lambda x: np.column_stack([scores(x, True)[1:], gives]),
+        },
+        "options": {"maxiter": steps, "ftol": 2e-5},
     }
-    minimize(
-        lambda x: scores(x, False)[0] + _PRICE_OF_SHORTFALL * x[-1],
-        x,
-        jac=lambda x: np.append(scores(x, True)[0], _PRICE_OF_SHORTFALL),
-        method="SLSQP",
-        bounds=[*map(tuple, scorer.family.bounds / _STRIDE), (0, None)],
-        constraints=rooms,
-        options={"maxiter": steps, "ftol": 2e-5},
-    )
+    minimize(x0=x, method="SLSQP", **problem)
     return judge(scorer, np.asarray(best[1]))
 
 
