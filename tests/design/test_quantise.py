@@ -14,7 +14,7 @@ from rtctl.model.kernel import simulate
 from rtctl.model.system import System
 from rtctl.runtime import handover
 from rtctl.simulation.plant import SimulatedPlant
-from tests.support import transfer_rig
+from tests.support import SAMPLES, transfer_rig
 
 CONVERTERS = {"actuator": {"limit": 10, "bits": 16}, "sensor": {"resolution": 0.001, "limit": 5}}
 
@@ -269,3 +269,13 @@ def test_the_cost_of_what_cannot_work_is_reported(ecp210, paper_controllers):
     cost = rtctl.quantisation_cost(coarse, paper_controllers["diophantine"])
     assert not cost.works and cost.least_bits > 16
     assert "not good enough" in cost.rows()[0][1]
+
+
+def test_states_that_grow_for_longer_than_any_trial_run_still_fit():
+    slow = rtctl.load_controller(SAMPLES / "column-mu-optimal.json")  # its slowest mode lasts 7500 ticks
+    exact, counted = (
+        rtctl.run(slow.rig, slow, setpoint=[1, 0], duration=100, fast=True, arithmetic=each)
+        for each in ("float", "int16")
+    )
+    assert counted.overflows == 0
+    assert counted.iae == pytest.approx(exact.iae, rel=0.01)

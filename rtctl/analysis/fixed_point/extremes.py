@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtctl.analysis.fixed_point.proving_ground import ProvingGround, Record, Scenario
+from rtctl.model.arrays import Array
 
 JUMPS = (1 / 2, 1 / 8, 1 / 32)  # steps in a measurement, as shares of its range; the last is always held
 _HALVINGS = 12
+_DOUBLINGS = 14
 
 
 def range_records(ground: ProvingGround) -> list[Record]:
@@ -37,6 +39,33 @@ def jump_records(ground: ProvingGround, share: float) -> list[Record]:
         ground.at_rest(ticks, setpoints=rough(sizes, 0.7), offsets=rough(sizes / 4, 1.0), nudges=nudges),
     ]
     return list(_within_travel(ground, scenarios))
+
+
+def late_values(ground: ProvingGround) -> tuple[Array, Array]:
+    """Set-point and load steps long after the runs end, for a loop with modes too slow to be simulated to rest.
+
+    Each row gives the controller's next states and its lines' inputs, and its set-points, measurements and efforts.
+    """
+    system, p, m = ground.controller.system, ground.p, ground.m
+    following, inputs = [np.zeros((0, system.n_states + len(system.delays)))], [np.zeros((0, 2 * p + m))]
+    if ground.settles or ground.loop.has_long_delay:
+        return following[0], inputs[0]
+    loop, plant = ground.loop.dense(), ground.plant
+    newest = ground.loop.n_states + sum(plant.delays) + np.cumsum([0, *system.delays])[:-1]
+    watched = np.append(plant.n_states + np.arange(system.n_states), newest).astype(int)
+    steps = np.eye(loop.n_inputs, p + m) * np.append(ground.sensor_ranges, ground.effort_ranges)
+    rest = np.linalg.solve(np.eye(loop.n_states) - loop.a, loop.b @ steps)
+    leap, left, states = np.linalg.matrix_power(loop.a, ground.ticks // 4), rest, []
+    for _ in range(_DOUBLINGS):
+        states.append(rest - (left := leap @ left))
+        leap = leap @ leap
+    signals = loop.c @ np.array(states) + loop.d @ steps
+    ranges = np.append(ground.sensor_ranges, ground.effort_ranges)[:, None]
+    sizes = 1 / np.maximum(np.abs(signals / ranges).max(axis=(0, 1)), 1.0)
+    for state, signal in zip(states, signals, strict=True):
+        following.append(((loop.a @ state + loop.b @ steps)[watched] * sizes).T)
+        inputs.append((np.vstack([steps[:p], signal]) * sizes).T)
+    return np.vstack(following), np.vstack(inputs)
 
 
 def _within_travel(ground: ProvingGround, scenarios: list[Scenario]) -> Iterator[Record]:

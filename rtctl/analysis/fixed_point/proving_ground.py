@@ -70,7 +70,7 @@ class ProvingGround:
         self.p, self.m = rig.n_outputs, rig.n_inputs
         self.resolutions = np.array(rig.resolutions)[list(rig.controlled)] if rig.resolutions else None
         self.dac_steps = np.array(rig.dac_steps) if rig.dac_steps else None
-        self.unit_steps = self._unit_steps()
+        self.unit_steps, self.settles = self._unit_steps()
         self.ticks = self.unit_steps.shape[1]
         self.notes: list[str] = []
         self.sensor_ranges, self.effort_ranges = self._ranges()
@@ -123,8 +123,8 @@ class ProvingGround:
         rows = np.array(list(map(tick, *(signal.tolist() for signal in signals))))
         return Record(scenario, rows[:, :p], rows[:, p : p + m], rows[:, p + m :])
 
-    def _unit_steps(self) -> Array:
-        """[set-point or load, tick, measurement or effort], with the last third settled if time allows."""
+    def _unit_steps(self) -> tuple[Array, bool]:
+        """[set-point or load, tick, measurement or effort], and whether time allowed the last third to be settled."""
         count, delay = self.p + self.m, sum(self.loop.delays)
         ticks = _MIN_TICKS + 4 * (delay + self.loop.n_states)
         most = max(ticks, min(_MAX_TICKS, _WORK // ((1 + self.loop.n_states + len(self.loop.delays)) * count)))
@@ -135,7 +135,7 @@ class ProvingGround:
             moving = np.abs(steps - steps[:, -1:]) > 1e-4 * sizes + 1e-9 * sizes.max(axis=0)
             needed = int(1.7 * np.flatnonzero(moving.any(axis=(0, 2))).max(initial=0))
             if needed <= ticks or ticks == most:
-                return steps[:, : max(needed, _MIN_TICKS)]
+                return steps[:, : max(needed, _MIN_TICKS)], needed <= ticks
             ticks *= 3
 
     def _ranges(self) -> tuple[Array, Array]:

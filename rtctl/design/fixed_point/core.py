@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from rtctl.analysis.fixed_point.extremes import late_values
 from rtctl.analysis.fixed_point.proving_ground import ProvingGround, Record
 from rtctl.model.arrays import Array
 from rtctl.model.kernel import simulate
@@ -44,6 +45,7 @@ class Core:
         self._watcher = System(system.a, system.b, *_watching(system), system.delays)
         self._ranges = np.concatenate([ground.sensor_ranges, ground.sensor_ranges, ground.effort_ranges])
         self._sizes = np.ones(len(following))
+        self._late = late_values(ground)
         sizes = np.abs(self.samples(records).states).max(axis=0, initial=0.0)
         self._sizes = sizes = np.where(sizes > 0, sizes, 1.0)
 
@@ -55,7 +57,10 @@ class Core:
         self.c, self.d = outputs[:, states] * sizes, outputs[:, n:] * inputs
 
     def samples(self, records: Sequence[Record]) -> Samples:
-        parts = []
+        """Of the records, and of wherever the loop's slow modes would take it later."""
+        following, inputs = self._late
+        shares = inputs / self._ranges
+        parts = [Samples(following / self._sizes, shares, shares[:, 2 * self.p :])]
         for record in records:
             inputs = np.hstack([record.scenario.setpoints, record.measured, record.applied])
             following = simulate(self._watcher, inputs) if len(self._sizes) else inputs[:, :0]
