@@ -56,6 +56,7 @@ class EncoderWatch:
         travel, counts = np.array(rig.travel_limits), np.array(rig.resolutions or 0.0)
         self.surprise = np.maximum(_SURPRISE_SHARE * travel, 3 * counts)
         self.allowance = _friction_allowance(rig)
+        self._spring_pulls = _spring_pulls(rig, self.allowance)
         self._least_motion = np.maximum(_MOTION_SHARE * travel, 5 * counts)
         delay_ticks = model.longest_delay / rig.sample_time
         self._delay_doubt_ticks = math.ceil(delay_ticks * (_DELAY_DOUBT + rig.uncertainty.get("delay", 0.0)))
@@ -104,7 +105,8 @@ class EncoderWatch:
                 raise TripError(
                     "stuck-encoder",
                     f"Sensor {i + 1} stood still when the rig should have moved. Check its cable, that the amplifier "
-                    f"is on, and that nothing blocks the rig. {_OFF_SWITCH}",
+                    "is on, and that nothing blocks the rig. If friction held it, state plant.friction or raise "
+                    f"supervisor.dead_zone. {_OFF_SWITCH}",
                 )
             if self._has_inertia[i] and self._has_bounced(i):
                 raise _reversed(i)
@@ -163,6 +165,8 @@ class EncoderWatch:
         if tripping and self._is_chain and np.ptp(self._history[since:, :sensors], axis=0).max() > 10 * least:
             return len(readings) - since > _RECENT_TICKS  # its neighbours' springs would have moved it
 
+        if sensor in self._spring_pulls and abs(self._spring_pulls[sensor] @ self._history[-1, :sensors]) < 1:
+            return False  # only its springs move this mass, and friction may well hold against them
         (low, high), pulses = self._holding_range(sensor, since, effort_at_last_motion), self._pulses[:, sensor]
         acted = efforts[::-1][patience - 1 + self._delay_doubt_ticks :][: len(pulses)]  # the newest first
         still = acted[: max(0, len(efforts) - since - patience + 1 - self._delay_doubt_ticks)]
@@ -197,6 +201,15 @@ def _reversed(sensor: int) -> TripError:
         f"Sensor {sensor + 1} moves against the effort, so it or the motor is wired in reverse. Find sensor.polarity "
         f"with 'rtctl check --pulse'. {_OFF_SWITCH}",
     )
+
+
+def _spring_pulls(rig: Rig, allowance: Array) -> dict[int, Array]:
+    """For each mass without a motor: the weights of the positions in its springs' force, as a share of friction's."""
+    if (masses := rig.chain()) is None:
+        return {}
+    friction = (np.abs(masses.force_per_effort) * allowance).max() / 2
+    pulls = masses.stiffness() / masses.units_per_metre / max(friction, 1e-300)
+    return {i: pull for i, pull in enumerate(pulls) if not masses.force_per_effort[i].any()}
 
 
 def _friction_allowance(rig: Rig) -> Array:

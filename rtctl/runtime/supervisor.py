@@ -10,7 +10,7 @@ from rtctl.model.arrays import Array
 from rtctl.model.kernel import Equations, compile_functions, listed, names, number, weighted_sum
 from rtctl.model.rig import Rig
 from rtctl.model.system import System
-from rtctl.model.timeouts import saturation_ticks as saturation_ticks
+from rtctl.model.timeouts import saturation_ticks
 from rtctl.runtime.encoders import EncoderWatch, WatchSource
 from rtctl.runtime.observer import coasting, kalman_predictor, resting_state
 
@@ -153,7 +153,8 @@ class Supervisor:
             self._examine(tripping=True)
             sensor = int(reach.argmax())
             raise TripError(
-                "travel", f"Sensor {sensor + 1} was about to coast past its limit of {self._travel(sensor)}."
+                "travel", f"Sensor {sensor + 1} was about to coast past its limit of {self._travel(sensor)}. "
+                "Ask for less, or make a large move as a ramp."
             )
 
     def _out_of_range(self, sensor: int, value: float) -> None:
@@ -178,7 +179,7 @@ class Supervisor:
         raise TripError(
             "saturation",
             f"Effort {channel + 1} was at its limit for {saturation_ticks(rig) * rig.sample_time:g} {rig.time_unit}. "
-            "Ask for less, retune, or raise supervisor.saturation_time.",
+            "Ask for less, make a large move as a ramp, or raise supervisor.saturation_time.",
         )
 
     def _travel(self, sensor: int) -> str:
