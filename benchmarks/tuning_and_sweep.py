@@ -14,7 +14,7 @@ import numpy as np
 
 import rtctl
 from benchmarks.harness import heading, interleaved, row, seconds
-from rtctl.design.auto_limits import rejection_index
+from rtctl.design.auto.limits import rejection_index
 from rtctl.design.disturbances import parse_disturbances
 from rtctl.design.methods import METHODS
 from rtctl.design.quantise import quantise

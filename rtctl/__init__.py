@@ -19,7 +19,7 @@ _HOMES = {
     "analyze": "workflows.analyze",
     "build_firmware": "workflows.serial_simulator",
     "check_rig": "workflows.check",
-    "continuous_design": "design.continuous",
+    "continuous_design": "design.imc.continuous",
     "demo": "workflows.demo",
     "design_controller": "design.methods",
     "design_figure": "views.imc",
@@ -40,7 +40,7 @@ _HOMES = {
     "scope": "workflows.scope",
     "sweep": "workflows.sweep",
     "what_if": "workflows.whatif",
-    "with_setpoint_design": "design.two_degrees",
+    "with_setpoint_design": "design.imc.two_degrees",
 }
 __all__ = list(_HOMES)
 

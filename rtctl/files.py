@@ -3,8 +3,9 @@
 import codecs
 import filecmp
 import os
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rtctl.errors import InputError
@@ -19,6 +20,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_KINDS = {"log": r"^.MCAP0", "controller file": r'(?s)^\s*\{.*"rtctl-controller"', "rig file": r"(?im)^\s*\[plant\]"}
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
@@ -61,6 +63,22 @@ def decode_text(data: bytes) -> str:
 
 def read_text(path: PathLike, max_bytes: int) -> str:
     return decode_text(read_bytes(path, max_bytes))
+
+
+def kind_of(path: PathLike) -> str | None:
+    """Which of rtctl's own kinds of file this starts like, if any."""
+    with suppress(OSError):
+        if Path(path).is_file():  # a look into a pipe would use up its start
+            with Path(path).open("rb") as stream:
+                head = decode_text(stream.read(4096))
+            return next((kind for kind, mark in _KINDS.items() if re.search(mark, head)), None)
+    return None
+
+
+def refuse_other_kind(path: PathLike, wanted: str) -> None:
+    """Raises if the file is plainly another of rtctl's kinds than `wanted`, as when two arguments are swapped."""
+    if (kind := kind_of(path)) not in (None, wanted):
+        raise InputError(f"{path} is a {kind}, where a {wanted} is wanted. Check the order of the arguments.")
 
 
 @contextmanager

@@ -1,5 +1,5 @@
 from dataclasses import asdict, fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -17,7 +17,8 @@ def command(rig: RigArgument, controller: ControllerArgument, json: Json = False
     found = analyze(rig, controller)
     if json:
         linear = {field.name: getattr(found, field.name) for field in fields(found) if field.repr}
-        parts = {name: getattr(found, name) for name in ("worst", "robustness", "quantisation")}
+        parts: dict[str, Any] = {"worst": found.worst, "robustness": found.robustness}
+        parts["quantisation"] = found.quantisation if found.stable else None
         print_json(linear | {name: part and asdict(part) for name, part in parts.items()})
     else:
         _print_figures(found)

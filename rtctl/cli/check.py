@@ -20,7 +20,7 @@ def command(
     pulse: Annotated[bool, typer.Option("--pulse", help="Move the rig a little, to find polarity and gain.")] = False,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="RIG.toml", help="With --pulse: a copy of the rig with its polarity."),
+        typer.Option("-o", "--out", metavar="RIG.toml", help="With --pulse: a copy of the rig with its polarity."),
     ] = None,
     yes: options.Yes = False,
     overwrite: options.Overwrite = False,

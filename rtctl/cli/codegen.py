@@ -10,7 +10,7 @@ from rtctl.cli.output import print_json, say, warn
 
 def command(
     controller: ControllerArgument,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write to.")],
+    output: Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write to.")],
     arithmetic: Annotated[str, typer.Option(help="int16 or float.")] = "int16",
     name: Annotated[str, typer.Option(help="Starts the names of the files and of the C functions.")] = "controller",
     overwrite: Overwrite = False,

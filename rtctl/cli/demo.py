@@ -10,7 +10,7 @@ from rtctl.cli.status_line import complete_with_status
 
 
 def command(
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write.  [default: a new folder]")] = None,
+    out: Annotated[Path | None, typer.Option("-o", "--out", metavar="DIR", help="[default: a new folder]")] = None,
     fast: Fast = False,
     overwrite: Overwrite = False,
     json: Json = False,

@@ -13,7 +13,7 @@ _METHODS = "basic, extended, diophantine, pid, h2, balanced, smith, mu-filter, m
 
 def command(
     rig: RigArgument,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="C.json", help="Write it here.")] = None,
+    output: Annotated[Path | None, typer.Option("-o", "--out", metavar="C.json", help="Write it here.")] = None,
     method: Annotated[str, typer.Option(help=_METHODS)] = "diophantine",
     pole: Annotated[Number, typer.Option(help="The filter's pole: 0 is quickest, near 1 slowest.")] = None,
     lambda_: Annotated[Number, typer.Option("--lambda", help="The filter's time constant.")] = None,

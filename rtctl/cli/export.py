@@ -11,7 +11,7 @@ from rtctl.cli.output import print_json, say, warn
 def command(
     log: LogArgument,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="A .csv or .mat file to write.")
+        Path | None, typer.Option("-o", "--out", metavar="OUT.csv", help="A .csv or .mat file to write.")
     ] = None,
     part: Annotated[int | None, typer.Option(help="Which one, where the file has several time bases.")] = None,
     time: TimeColumn = None,

@@ -22,7 +22,7 @@ OutputColumns = Annotated[
     list[str] | None, typer.Option("--output", metavar="COLUMN", help="The plant's output, likewise.")
 ]
 SetpointColumns = Annotated[
-    list[str] | None, typer.Option("--setpoint", metavar="COLUMN", help="The set-point, likewise.")
+    list[str] | None, typer.Option("--setpoint-column", metavar="COLUMN", help="The set-point, likewise.")
 ]
 OutputScale = Annotated[
     str, typer.Option(metavar="FACTOR[,...]", help="Multiplies the outputs, as from counts to metres.")

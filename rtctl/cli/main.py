@@ -1,7 +1,6 @@
 """The `rtctl` command. Each subcommand imports what it needs only when it runs, which keeps --help quick."""
 
 import importlib
-import importlib.util
 import io
 import sys
 from typing import Annotated
@@ -19,8 +18,7 @@ _COMMANDS = (
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _name in _COMMANDS:
-    if importlib.util.find_spec(f"rtctl.cli.{_name}"):
-        app.command(_name)(importlib.import_module(f"rtctl.cli.{_name}").command)
+    app.command(_name)(importlib.import_module(f"rtctl.cli.{_name}").command)
 
 
 def _show_version(asked: bool) -> None:
@@ -46,6 +44,10 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")  # a Windows pipe has no Greek letters
     try:
         app(arguments, prog_name="rtctl")
+    except SystemExit as ended:
+        if ended.code == 2 and "--json" in arguments:
+            print_json({"error": "The command line is not valid. Standard error says why."})
+        raise
     except RtctlError as error:
         warn(str(error), label="Error")
         if "--json" in arguments:

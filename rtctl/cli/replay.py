@@ -14,7 +14,7 @@ def command(
         Path | None, typer.Option(metavar="C.json", help="Show what this one would have commanded.")
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("-o", metavar="OUT.csv", help="Write logged and replayed efforts.")
+        Path | None, typer.Option("-o", "--out", metavar="OUT.csv", help="Write logged and replayed efforts.")
     ] = None,
     inputs: log_options.InputColumns = None,
     outputs: log_options.OutputColumns = None,

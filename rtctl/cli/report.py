@@ -3,15 +3,10 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import options
-from rtctl.cli.log_options import SampleTime
+from rtctl.cli import log_options, options
 from rtctl.cli.output import print_json, progress_bar, say
 from rtctl.cli.sweep import Vary, parse_vary
 from rtctl.files import unused_path
-
-Columns = Annotated[
-    list[str] | None, typer.Option(metavar="COLUMN", help="In other tools' logs, by name or number. Repeatable.")
-]
 
 
 def command(
@@ -19,7 +14,7 @@ def command(
         list[str], typer.Argument(metavar="[RIG] [C.json...] [LOG...]", help="Controllers, logs of any tool, or both.")
     ],
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="OUT.html", help="[default: report.html, or a free name]")
+        Path | None, typer.Option("-o", "--out", metavar="OUT.html", help="[default: report.html, or a free name]")
     ] = None,
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
     figures: Annotated[Path | None, typer.Option(metavar="DIR", help="Save each figure here too.")] = None,
@@ -34,10 +29,10 @@ def command(
     setpoint: options.Setpoint = None,
     input_step: options.InputStep = None,
     output_step: options.OutputStep = None,
-    output_column: Columns = None,
-    effort_column: Columns = None,
-    setpoint_column: Columns = None,
-    sample_time: SampleTime = None,
+    output_column: log_options.OutputColumns = None,
+    effort_column: log_options.InputColumns = None,
+    setpoint_column: log_options.SetpointColumns = None,
+    sample_time: log_options.SampleTime = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:

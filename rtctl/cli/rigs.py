@@ -10,7 +10,7 @@ from rtctl.errors import InputError, suggestion
 
 def command(
     name: Annotated[str | None, typer.Argument(help="A shipped rig to print or copy.")] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="RIG.toml", help="Copy it here.")] = None,
+    output: Annotated[Path | None, typer.Option("-o", "--out", metavar="RIG.toml", help="Copy it here.")] = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:

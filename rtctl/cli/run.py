@@ -20,7 +20,7 @@ def command(
         Path | None, typer.Argument(metavar="[C.json]", help="A file from 'rtctl design'. Without it, an open loop.")
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="RUN.mcap", help="The log.  [default: named by the time]")
+        Path | None, typer.Option("-o", "--out", metavar="RUN.mcap", help="The log.  [default: named by the time]")
     ] = None,
     backend: options.BackendName = "loopback",
     port: options.Port = None,

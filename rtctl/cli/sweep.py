@@ -23,7 +23,7 @@ def command(
     rig: options.RigArgument,
     controllers: Annotated[list[Path], typer.Argument(metavar="C.json...", help="Files from 'rtctl design'.")],
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write a row for each plant: .csv or .mat.")
+        Path | None, typer.Option("-o", "--out", metavar="OUT.csv", help="Write a row for each plant: .csv or .mat.")
     ] = None,
     plants: Plants = None,
     grid: Annotated[int | None, typer.Option(help="A grid with this many levels for each parameter.")] = None,

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from rtctl.controller.form import Controller
 from rtctl.errors import InputError
-from rtctl.files import PathLike, read_text, write_text
+from rtctl.files import PathLike, read_text, refuse_other_kind, write_text
 from rtctl.model.documents import Number, Section, Whole, check_version, parse
 from rtctl.model.rig import MAX_DELAY_TICKS, Rig
 from rtctl.model.rig_file import Label
@@ -80,6 +80,7 @@ def load_controller(path: ControllerLike) -> Controller:
     """The controller in a file that `rtctl design` or `Controller.save` wrote."""
     if isinstance(path, Controller):
         return path
+    refuse_other_kind(path, "controller file")
     text = read_text(path, MAX_BYTES)
     try:
         data = json.loads(text)

@@ -66,6 +66,13 @@ def _warnings(rig: Rig, controller: Controller, remedy: str) -> list[str]:
             f"Encoder counts will shake the motor: they become {rms:.2g} {rig.effort_unit} rms of noise, "
             f"{rms / min(rig.effort_limits):.0%} of the limit. {remedy}"
         )
+    poles = rig.model().poles()
+    ringing = float(poles.imag[poles.imag > 3 * np.abs(poles.real)].max(initial=0.0))
+    if ringing * rig.sample_time > np.pi:
+        found.append(
+            f"A mode rings at {ringing:.3g} rad/{rig.time_unit}, above the Nyquist frequency, so the plant swings "
+            f"unseen between samples. Lower 'sample_time' to {1 / ringing:.1g} or less."
+        )
     if rig.uncertainty and (scale := unstable_scale(rig, loop.feedback)) is not None:
         found.append(
             f"The loop is unstable within the rig's uncertainty ({describe_scale(scale)}), so hardware will refuse "

@@ -20,6 +20,10 @@ from rtctl.model.system import System
 
 MAX_ORDER = 100
 _WORST_STATIC_ERROR = 1e-4
+_NO_INTEGRATOR = (
+    "The plant integrates and the controller does not, so a load at the input will leave an offset. "
+    "--method diophantine with --disturbance input-step removes it."
+)
 
 
 def design_basic(
@@ -74,8 +78,9 @@ def _design(
     system = placement.system(shape_setpoint=shaping)
     details = {"order": order, "lambda": time_constant_of(rig, pole), "pole": pole}
     polynomials = {name: floats(getattr(placement, name)) for name in ("bb", "fn", "q") if problem.plant.lag < 100}
+    warnings = [] if 1.0 in problem.modes else [_NO_INTEGRATOR]
     controller = checked_controller(
-        rig, system, method, details | polynomials, remedy=_remedy(rig, problem, system, pole, order)
+        rig, system, method, details | polynomials, remedy=_remedy(rig, problem, system, pole, order), warnings=warnings
     )
     _check_rejection(rig, controller, problem)
     return smooth_setpoint(controller) if shaping else controller

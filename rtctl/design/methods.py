@@ -24,18 +24,20 @@ METHODS = {
     "extended": "diophantine:design_extended",
     "diophantine": "diophantine:design_diophantine",
     "pid": "pid:design_pid",
-    "h2": "h2:design_h2",
-    "balanced": "balanced:design_balanced",
-    "smith": "smith:design_smith",
-    "pid-lqr": "pid_lqr:design_pid_lqr",
-    "mu-filter": "mu_filter:design_mu_filter",
-    "mu-optimal": "mu_optimal:design_mu_optimal",
-    "auto": "auto:design_auto",
+    "h2": "imc.h2:design_h2",
+    "balanced": "imc.balanced:design_balanced",
+    "smith": "imc.smith:design_smith",
+    "pid-lqr": "multivariable.pid_lqr:design_pid_lqr",
+    "mu-filter": "multivariable.mu_filter:design_mu_filter",
+    "mu-optimal": "multivariable.mu_optimal:design_mu_optimal",
+    "auto": "auto.method:design_auto",
 }
-_OWN_FLAGS = {
-    *("pole", "lambda", "order", "disturbance", "kp", "ki", "kd", "gamma", "tune", "decay"),
-    *("max-sensitivity", "max-worst-sensitivity", "max-noise"),
+_OWNERS = {
+    **dict.fromkeys(("kp", "ki", "kd"), "pid"),
+    **dict.fromkeys(("max_sensitivity", "max_worst_sensitivity", "max_noise"), "auto"),
+    **{"gamma": "balanced", "tune": "smith", "decay": "pid-lqr"},
 }
+_OWN_FLAGS = {"pole", "lambda_", "order", "disturbance", *_OWNERS}
 
 
 def design_controller(
@@ -56,7 +58,7 @@ def design_controller(
     with singularity_explained(name, loaded):
         controller: Controller = replace(function(loaded, **settings, **reporting), settings=settings)
         if any(value is not None for value in tracking.values()):
-            from rtctl.design.two_degrees import with_setpoint_design
+            from rtctl.design.imc.two_degrees import with_setpoint_design
 
             return with_setpoint_design(controller, **checked_options(name, with_setpoint_design, tracking))
     return controller
@@ -69,7 +71,8 @@ def checked_options(name: str, function: Callable[..., Any], options: Mapping[st
     for key, value in settings.items():
         if key not in parameters:
             known = ", ".join(map(flag, parameters))
-            raise InputError(f"The method '{name}' has no option {flag(key)}. It takes {known}.")
+            owner = f" {flag(key)} is for --method {_OWNERS[key]}." if key in _OWNERS else ""
+            raise InputError(f"The method '{name}' has no option {flag(key)}. It takes {known}.{owner}")
         _check_type(key, value, function.__annotations__[key])
     return settings
 
@@ -89,7 +92,7 @@ def singularity_explained(name: str, rig: Rig) -> Iterator[None]:
 def flag(option: str) -> str:
     """How the command line gives an option."""
     name = option.rstrip("_").replace("_", "-")
-    return f"--{name}" if name in _OWN_FLAGS else "--no-shaping" if name == "shaping" else f"--option {name}=..."
+    return f"--{name}" if option in _OWN_FLAGS else "--no-shaping" if name == "shaping" else f"--option {name}=..."
 
 
 def python_name(option: str) -> str:

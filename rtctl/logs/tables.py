@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.files import PathLike, decode_text, read_bytes
+from rtctl.files import PathLike, decode_text, read_bytes, refuse_other_kind
 from rtctl.logs.formats.delimited import is_executive, read_delimited, read_executive
 from rtctl.logs.formats.excel import read_xlsx
 from rtctl.logs.formats.lvm import is_lvm, read_lvm
@@ -54,6 +54,7 @@ def read_tables(log: TableLike, *, time: str | None = None, sample_time: float |
         return [log]
     if isinstance(log, Log) or is_own_log(log):
         return [_from_log(read_log(log))]
+    refuse_other_kind(log, "log")
     source = str(log)
     kind, sheets = _read_sheets(read_bytes(log, MAX_FILE_BYTES), source)
     sheets = [sheet for sheet in sheets if sheet.columns and len(sheet.columns[0].values)]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rtctl.errors import InputError, suggestion
-from rtctl.files import PathLike, write_text
+from rtctl.files import PathLike, refuse_other_kind, write_text
 from rtctl.model.chain import UNITS_PER_METRE, Chain
 from rtctl.model.continuous import LinearModel
 from rtctl.model.documents import RigSection, check_version, normalised, parse, read_toml
@@ -180,6 +180,7 @@ def load_rig(rig: RigLike) -> Rig:
         return Rig(read_toml(shipped[str(rig).lower()]), str(rig).lower())
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise InputError(f"'{rig}' is neither a file nor a shipped rig. {suggestion(str(rig), shipped)}")
+    refuse_other_kind(path, "rig file")
     return Rig(read_toml(path), str(path))
 
 

@@ -153,8 +153,9 @@ class Supervisor:
             self._examine(tripping=True)
             sensor = int(reach.argmax())
             raise TripError(
-                "travel", f"Sensor {sensor + 1} was about to coast past its limit of {self._travel(sensor)}. "
-                "Ask for less, or make a large move as a ramp."
+                "travel",
+                f"Sensor {sensor + 1} was about to coast past its limit of {self._travel(sensor)}. "
+                "Ask for less, or make a large move as a ramp.",
             )
 
     def _out_of_range(self, sensor: int, value: float) -> None:

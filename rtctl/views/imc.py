@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from rtctl.analysis.frequency import peak
 from rtctl.analysis.imc_loop import ImcLoop
 from rtctl.controller.form import Controller
-from rtctl.design.continuous import RECIPES, continuous_design
-from rtctl.design.smith_tuning import Weight
+from rtctl.design.imc.continuous import RECIPES, continuous_design
+from rtctl.design.imc.smith_tuning import Weight
 from rtctl.errors import InputError
 from rtctl.model.arrays import Array
 from rtctl.views.style import COLOURS, labelled, new_figure, plain

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from rtctl.analysis.sweep import Outcome
-from rtctl.design.auto_front import Front
+from rtctl.design.auto.front import Front
 from rtctl.logs.reader import Log
 from rtctl.model.rig import Rig, Scale
 from rtctl.views.loops import gain_unit

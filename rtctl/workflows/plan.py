@@ -149,6 +149,8 @@ class Plan:
         options = self.options
         if self.log and self.log.is_file() and not options.overwrite:
             raise already_exists(self.log)
+        if self.log and self.log.suffix.lower() in (".csv", ".mat", ".json", ".toml"):
+            raise InputError(f"{self.log}: a log is MCAP, so end its name in .mcap. 'rtctl export' makes CSV from it.")
         if not self.closed_loop and any(signal.on == "setpoint" for signal in self.experiment.signal):
             raise InputError("A set-point needs a controller. Give one, or drive the open loop at its input.")
         if self.controller is None and self.arithmetic != "float":
@@ -168,6 +170,9 @@ class Plan:
             # A backend of the user's own answers for its signs itself.
             self._refuse(preflight.polarity_objection(self.rig) if isinstance(self.options.backend, str) else None)
         self.notes += preflight.cautions(self.rig, self.backend)
+        starts = [*(signal.start for signal in self.experiment.signal), *(each.at for each in self.experiment.retune)]
+        if too_late := [start for start in starts if signals.tick_at(start) >= signals.ticks]:
+            self.notes.append(f"The run ends before the change at {min(too_late):g} {self.rig.time_unit}.")
         ticks = signals.telling_ticks()
         self.check_targets(signals.values("setpoint", ticks) - signals.values("output", ticks))
 

@@ -1,6 +1,5 @@
 """One HTML file for a design, for runs side by side, or for both."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rtctl.controller.file import FORMAT, ControllerLike, load_controller
+from rtctl.controller.file import ControllerLike, load_controller
 from rtctl.controller.form import Controller
 from rtctl.errors import InputError
-from rtctl.files import PathLike, already_exists, decode_text, unreadable, unwritable, write_text
+from rtctl.files import PathLike, already_exists, kind_of, unwritable, write_text
 from rtctl.logs.reader import Log
 from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike, read_table
@@ -27,7 +26,6 @@ from rtctl.workflows.sweep import sweep
 
 Source = RigLike | ControllerLike | TableLike
 _USUAL_PLANTS = 300
-_HEAD_BYTES = 4096
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,15 +120,8 @@ def _kind_of(source: Source) -> str:
     path = Path(source)
     if not path.is_file() and (str(source).lower() in shipped_rigs() or (not path.exists() and not path.suffix)):
         return "rig"
-    try:
-        with path.open("rb") as stream:
-            head = stream.read(_HEAD_BYTES)
-    except OSError as error:
-        raise unreadable(source, error) from None
-    text = decode_text(head).lstrip()
-    if text.startswith("{") and (FORMAT in text or path.suffix.lower() == ".json"):
-        return "controller"
-    return "rig" if path.suffix.lower() == ".toml" or re.search(r"(?m)^\s*\[plant\]", text) else "log"
+    by_name = {".json": "controller", ".toml": "rig"}.get(path.suffix.lower(), "log")
+    return (kind_of(path) or by_name).removesuffix(" file")
 
 
 def _read_logs(logs: Sequence[TableLike], sample_time: float | None) -> dict[str, Table]:

@@ -11,7 +11,7 @@ from rtctl.analysis.robustness import robustness_of
 from rtctl.analysis.summary import summarise
 from rtctl.analysis.sweep import INDEX_NAMES
 from rtctl.controller.form import Controller
-from rtctl.design.auto_front import noise_front
+from rtctl.design.auto.front import noise_front
 from rtctl.design.quantisation_cost import quantisation_cost
 from rtctl.errors import InputError
 from rtctl.model.rig import Rig

@@ -68,7 +68,7 @@ def scene_of_table(
     ):
         raise InputError(
             f"{rig.source} has {rig.n_inputs} inputs and {rig.n_sensors} sensors, {rig.n_outputs} controlled. Name a "
-            f"column for each with --input, --output and --setpoint, from: {', '.join(table.names)}."
+            f"column for each with --input, --output and --setpoint-column, from: {', '.join(table.names)}."
         )
     if len(factors) not in (1, p) or not (np.isfinite(factors) & (factors != 0)).all():
         raise InputError(f"--output-scale takes one factor other than 0, or {p}.")

@@ -74,6 +74,21 @@ def test_bad_input_exits_with_2_and_loses_nothing(cli, line, message):
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("notes.txt", "keep me")]
 
 
+def test_swapped_files_are_named_for_what_they_are(cli):
+    cli("rigs ecp210 -o rig.toml")
+    cli("design rig.toml -o c.json")
+    cli("run rig.toml c.json --fast -o run.mcap")
+    assert "c.json is a controller file, where a rig file" in cli("run c.json rig.toml", status=2).err
+    assert "run.mcap is a log, where a controller file" in cli("run rig.toml run.mcap", status=2).err
+    assert "rig.toml is a rig file, where a log" in cli("replay rig.toml", status=2).err
+    assert ".mcap" in cli("run rig.toml c.json --fast -o c.json --overwrite", status=2).err
+
+
+def test_a_step_after_the_end_gets_a_note_and_bad_usage_still_gives_json(cli):
+    assert "ends before the change at 10 s" in cli("run ecp210 --input-step 1@10 --duration 2 --fast").err
+    assert "error" in cli("run ecp210 --bogus --json", status=2).json
+
+
 def test_the_demo_ranks_the_controllers_as_the_paper_does(cli):
     done = cli("demo --fast --out shown --json").json
     runs = done["runs"]

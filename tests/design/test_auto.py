@@ -6,7 +6,7 @@ import pytest
 
 import rtctl
 from rtctl.analysis.margins import FeedbackLoop
-from rtctl.design.auto_limits import rejection_index
+from rtctl.design.auto.limits import rejection_index
 from rtctl.design.disturbances import parse_disturbances
 from rtctl.errors import DesignError
 from rtctl.workflows.sweep import sweep

@@ -5,7 +5,7 @@ import pytest
 
 import rtctl
 from rtctl.analysis.margins import FeedbackLoop
-from rtctl.design.continuous import continuous_design
+from rtctl.design.imc.continuous import continuous_design
 from rtctl.errors import InputError
 from tests.design.imc_support import ideal, linear_response, sampled_ise
 from tests.support import transfer_rig

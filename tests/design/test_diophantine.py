@@ -166,6 +166,15 @@ def test_bad_options_name_the_remedy(ecp210, options, message):
         rtctl.design_controller(ecp210, **options)
 
 
+def test_a_lasting_offset_and_an_aliased_mode_are_warned_of():
+    motor = transfer_rig(0.01, [20], [0.5, 1, 0])
+    basic = rtctl.design_controller(motor, "basic")
+    assert abs(respond(basic, at_input=1.0)[-1]) > 1
+    assert "offset" in basic.warnings[0]
+    assert rtctl.design_controller(motor).warnings == ()
+    assert "Nyquist" in rtctl.design_controller(transfer_rig(0.2, [400], [1, 2, 400])).warnings[0]
+
+
 def test_a_plant_that_cannot_hold_a_level_is_refused():
     with pytest.raises(DesignError, match="zero at z = 1"):
         rtctl.design_controller(transfer_rig(0.01, [1, 0], [1, 3, 2]))

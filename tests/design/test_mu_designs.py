@@ -8,9 +8,9 @@ from rtctl.analysis.closed_loop import close_loop
 from rtctl.analysis.margins import FeedbackLoop
 from rtctl.analysis.robustness import robustness_of
 from rtctl.design.anti_windup import with_tracking_gain
-from rtctl.design.imc_filters import FreeFilter
-from rtctl.design.imc_structure import ImcStructure
-from rtctl.design.mu_problem import MuProblem
+from rtctl.design.multivariable.imc_filters import FreeFilter
+from rtctl.design.multivariable.imc_structure import ImcStructure
+from rtctl.design.multivariable.mu_problem import MuProblem
 from rtctl.errors import DesignError
 from rtctl.model.kernel import simulate
 from tests.support import transfer_rig

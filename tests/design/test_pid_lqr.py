@@ -9,7 +9,7 @@ from mcap.reader import make_reader
 import rtctl
 from rtctl.analysis.closed_loop import close_loop
 from rtctl.analysis.margins import FeedbackLoop
-from rtctl.design.observed_pid import ObservedPid, augmented, design_model, regulator_gain
+from rtctl.design.multivariable.observed_pid import ObservedPid, augmented, design_model, regulator_gain
 from rtctl.design.own import tustin
 from rtctl.errors import DesignError
 from rtctl.model.kernel import simulate

@@ -3,7 +3,7 @@ import pytest
 
 import rtctl
 from rtctl.analysis.closed_loop import close_loop
-from rtctl.design.balanced import balanced_recipe
+from rtctl.design.imc.balanced import balanced_recipe
 from rtctl.model.kernel import simulate
 from rtctl.model.polynomials import precise
 from tests.design.imc_support import ideal, linear_response

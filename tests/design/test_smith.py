@@ -8,8 +8,8 @@ import pytest
 
 import rtctl
 from rtctl.analysis.regions import Regions
-from rtctl.design.continuous import continuous_design
-from rtctl.design.smith_tuning import Tuner, Weight
+from rtctl.design.imc.continuous import continuous_design
+from rtctl.design.imc.smith_tuning import Tuner, Weight
 from rtctl.errors import DesignError
 from rtctl.model.zero_pole import ZeroPole
 from tests.design.imc_support import ideal, linear_response, sampled_ise

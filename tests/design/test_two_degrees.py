@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rtctl
-from rtctl.design.two_degrees import setpoint_recipe, with_setpoint_design
+from rtctl.design.imc.two_degrees import setpoint_recipe, with_setpoint_design
 from rtctl.errors import InputError
 from tests.design.imc_support import ideal, linear_response, sampled_ise
 from tests.support import transfer_rig

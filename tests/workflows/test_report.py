@@ -103,7 +103,7 @@ def test_runs_side_by_side_with_another_tools_log(cli, ecp210):
     assert "Output (deg)" in page.texts
     assert [Path(path).read_bytes()[:4] for path in found["figures"]] == [b"%PDF"] * 3
     assert "already exists" in cli("report lab.csv -o r.html", status=2).err
-    assert "no column 'nope'" in cli("report lab.csv --output-column nope", status=2).err
+    assert "no column 'nope'" in cli("report lab.csv --output nope", status=2).err
 
 
 def test_several_loops_and_a_logs_own_controller():
@@ -114,7 +114,7 @@ def test_several_loops_and_a_logs_own_controller():
 
 
 def test_the_front_falls_and_passes_under_the_controller_that_it_is_held_to(monkeypatch):
-    monkeypatch.setattr("rtctl.design.auto_front._NOISE_FACTORS", (0.25, 0.5, 1))
+    monkeypatch.setattr("rtctl.design.auto.front._NOISE_FACTORS", (0.25, 0.5, 1))
     rig = transfer_rig(0.2, [2], [5, 1])
     pi = rtctl.design_controller(rig, "pid", kp=2, ki=0.4)
     line, point = report(pi, front=True, input_step=1, quantisation=False).figures["front"].axes[0].lines

@@ -12,10 +12,10 @@ import numpy as np
 from rtctl.analysis import mu
 from rtctl.analysis.interconnection import on_circle
 from rtctl.controller.form import Controller
-from rtctl.design.imc_filters import Filter, FreeFilter, StructuredFilter
-from rtctl.design.mu_filter import best_filter
-from rtctl.design.mu_problem import MuProblem, stage
-from rtctl.design.reduction import WeightedFit, balanced, balancings, leading_dynamics
+from rtctl.design.multivariable.imc_filters import Filter, FreeFilter, StructuredFilter
+from rtctl.design.multivariable.mu_filter import best_filter
+from rtctl.design.multivariable.mu_problem import MuProblem, stage
+from rtctl.design.multivariable.reduction import WeightedFit, balanced, balancings, leading_dynamics
 from rtctl.errors import DesignError
 from rtctl.model.arrays import Array, ComplexArray
 from rtctl.model.rig import Rig

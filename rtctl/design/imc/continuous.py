@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from rtctl.analysis.imc_loop import ImcLoop
-from rtctl.design.balanced import balanced_recipe
-from rtctl.design.h2 import h2_recipe
-from rtctl.design.interpolation import Recipe
+from rtctl.design.imc.balanced import balanced_recipe
+from rtctl.design.imc.h2 import h2_recipe
+from rtctl.design.imc.interpolation import Recipe
+from rtctl.design.imc.smith import smith_recipe
 from rtctl.design.methods import checked_options, singularity_explained
-from rtctl.design.smith import smith_recipe
 from rtctl.errors import InputError
 from rtctl.model.rig import RigLike, load_rig
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from rtctl.design.auto_family import Family, Structure
-from rtctl.design.auto_grid import Grid
-from rtctl.design.auto_score import OWN_POLES, Goal, Scorer
+from rtctl.design.auto.family import Family, Structure
+from rtctl.design.auto.grid import Grid
+from rtctl.design.auto.score import OWN_POLES, Goal, Scorer
 from rtctl.model.arrays import Array
 
 _SPARE = 5e-4  # the room that the search leaves, for the grid's error

@@ -8,7 +8,7 @@ from typing import Any
 
 from rtctl.analysis.margins import FeedbackLoop
 from rtctl.controller.form import Controller
-from rtctl.design.auto_limits import default_limits, measure, rejection_index
+from rtctl.design.auto.limits import default_limits, measure, rejection_index
 from rtctl.design.checks import require_single_loop
 from rtctl.design.disturbances import parse_disturbances
 from rtctl.design.methods import design_controller

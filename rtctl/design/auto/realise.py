@@ -7,8 +7,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from rtctl.design.auto_family import product_at, to_z
-from rtctl.design.auto_search import Candidate
+from rtctl.design.auto.family import product_at, to_z
+from rtctl.design.auto.search import Candidate
 from rtctl.design.cascade import realise_cascade
 from rtctl.design.placement import solve_diophantine
 from rtctl.design.setpoint import EFFORT_SHARE, MAX_OVERSHOOT, USUAL_STEP_SHARE

@@ -12,9 +12,9 @@ import scipy.linalg
 
 from rtctl.analysis.interconnection import channel_sizes, typical_time
 from rtctl.design.anti_windup import with_model_recovery
-from rtctl.design.observed_pid import regulator_gain
+from rtctl.design.multivariable.observed_pid import regulator_gain
+from rtctl.design.multivariable.reduction import balanced
 from rtctl.design.own import tustin
-from rtctl.design.reduction import balanced
 from rtctl.errors import DesignError
 from rtctl.model.arrays import Array, ComplexArray
 from rtctl.model.continuous import LinearModel, Tap

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from rtctl.controller.form import Controller
-from rtctl.design.interpolation import (
+from rtctl.design.imc.interpolation import (
     Recipe,
     dead_time,
     decays,

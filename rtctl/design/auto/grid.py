@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtctl.design.auto_family import product_at
+from rtctl.design.auto.family import product_at
 from rtctl.model.arrays import Array, ComplexArray
 from rtctl.model.factors import Factors
 from rtctl.model.rig import Rig, Scale

@@ -9,8 +9,8 @@ import numpy as np
 from rtctl.analysis.margins import FeedbackLoop
 from rtctl.analysis.regions import Regions
 from rtctl.controller.form import Controller
-from rtctl.design.interpolation import Recipe, decays, given_lambda, loudness, single_loop_plant, usual_recipe
-from rtctl.design.smith_tuning import Basis, Tuner, Weight, rounded_up
+from rtctl.design.imc.interpolation import Recipe, decays, given_lambda, loudness, single_loop_plant, usual_recipe
+from rtctl.design.imc.smith_tuning import Basis, Tuner, Weight, rounded_up
 from rtctl.errors import DesignError
 from rtctl.model.rig import Rig
 from rtctl.model.uncertainty import describe_scale

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from rtctl.controller.form import Controller
-from rtctl.design.imc_filters import StructuredFilter
-from rtctl.design.mu_problem import MuProblem, stage
+from rtctl.design.multivariable.imc_filters import StructuredFilter
+from rtctl.design.multivariable.mu_problem import MuProblem, stage
 from rtctl.design.tuning import filter_pole
 from rtctl.errors import DesignError, suggestion
 from rtctl.model.rig import Rig

@@ -15,7 +15,7 @@ import scipy.optimize
 
 from rtctl.analysis.frequency import crossings, peak
 from rtctl.analysis.regions import Regions
-from rtctl.design.interpolation import all_pass_part
+from rtctl.design.imc.interpolation import all_pass_part
 from rtctl.errors import DesignError
 from rtctl.model.arrays import Array, ComplexArray
 from rtctl.model.zero_pole import ZeroPole, zero_pole

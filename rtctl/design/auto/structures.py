@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from rtctl.design.auto_family import Structure, to_z
+from rtctl.design.auto.family import Structure, to_z
 from rtctl.design.placement import can_cancel
 from rtctl.model.continuous import LinearModel
 from rtctl.model.factors import Factors, sampled_factors

@@ -18,9 +18,9 @@ from rtctl.analysis.interconnection import Interconnection, Specification, on_ci
 from rtctl.analysis.robustness import RobustLoop, check_size
 from rtctl.controller.form import Controller
 from rtctl.design.checks import checked_controller
-from rtctl.design.imc_filters import Filter, StructuredFilter
-from rtctl.design.imc_structure import ImcStructure
-from rtctl.design.multivariable import noise_allowance, require_independent_outputs
+from rtctl.design.multivariable.imc_filters import Filter, StructuredFilter
+from rtctl.design.multivariable.imc_structure import ImcStructure
+from rtctl.design.multivariable.requirements import noise_allowance, require_independent_outputs
 from rtctl.design.setpoint import smooth_setpoint
 from rtctl.errors import DesignError
 from rtctl.model.arrays import Array, ComplexArray

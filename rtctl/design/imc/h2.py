@@ -12,7 +12,7 @@ import numpy as np
 from rtctl.analysis.imc_loop import rational_signal
 from rtctl.controller.form import Controller
 from rtctl.design.disturbances import parse_disturbances
-from rtctl.design.interpolation import (
+from rtctl.design.imc.interpolation import (
     Recipe,
     dead_time,
     decays,

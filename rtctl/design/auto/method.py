@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from rtctl.controller.form import Controller
-from rtctl.design.auto_family import Structure
-from rtctl.design.auto_grid import Grid
-from rtctl.design.auto_limits import DELAY_MARGIN, Figures, default_limits, floor_of, measure, rejection_index
-from rtctl.design.auto_realise import realise
-from rtctl.design.auto_score import OWN_POLES, Goal, Scorer
-from rtctl.design.auto_search import Candidate, judge, polish, search
-from rtctl.design.auto_structures import allows_stable_controller, structures_for
+from rtctl.design.auto.family import Structure
+from rtctl.design.auto.grid import Grid
+from rtctl.design.auto.limits import DELAY_MARGIN, Figures, default_limits, floor_of, measure, rejection_index
+from rtctl.design.auto.realise import realise
+from rtctl.design.auto.score import OWN_POLES, Goal, Scorer
+from rtctl.design.auto.search import Candidate, judge, polish, search
+from rtctl.design.auto.structures import allows_stable_controller, structures_for
 from rtctl.design.checks import checked_controller, require_single_loop
 from rtctl.design.diophantine import rejection_problem
 from rtctl.design.disturbances import Disturbances, parse_disturbances

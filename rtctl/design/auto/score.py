@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtctl.design.auto_family import Family, product_at
-from rtctl.design.auto_grid import BANDS, Grid
-from rtctl.design.auto_limits import effort_steps
+from rtctl.design.auto.family import Family, product_at
+from rtctl.design.auto.grid import BANDS, Grid
+from rtctl.design.auto.limits import effort_steps
 from rtctl.design.disturbances import Disturbances
 from rtctl.model.arrays import Array, ComplexArray
 

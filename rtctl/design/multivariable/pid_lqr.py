@@ -15,8 +15,7 @@ from rtctl.analysis.mu import mu_upper
 from rtctl.controller.form import Controller
 from rtctl.design.anti_windup import with_tracking_gain
 from rtctl.design.checks import FRAGILE_MS, checked_controller
-from rtctl.design.multivariable import noise_allowance, require_independent_outputs
-from rtctl.design.observed_pid import (
+from rtctl.design.multivariable.observed_pid import (
     ObservedPid,
     augmented,
     design_model,
@@ -24,6 +23,7 @@ from rtctl.design.observed_pid import (
     regulator_gain,
     static_decoupler,
 )
+from rtctl.design.multivariable.requirements import noise_allowance, require_independent_outputs
 from rtctl.design.own import tustin
 from rtctl.design.setpoint import smooth_setpoint
 from rtctl.errors import DesignError

@@ -14,7 +14,7 @@ from rtctl.analysis.imc_loop import rational_signal
 from rtctl.controller.form import Controller
 from rtctl.design.checks import checked_controller
 from rtctl.design.disturbances import parse_disturbances
-from rtctl.design.interpolation import Recipe, mirrored, single_loop_plant
+from rtctl.design.imc.interpolation import Recipe, mirrored, single_loop_plant
 from rtctl.design.setpoint import smooth_setpoint
 from rtctl.design.tuning import filter_pole, time_constant_of
 from rtctl.errors import DesignError, suggestion

@@ -1,0 +1,1 @@
+"""The search for the best single-loop controller within limits."""

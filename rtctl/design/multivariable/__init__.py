@@ -1,0 +1,1 @@
+"""The methods for several coupled loops: pid-lqr, mu-filter and mu-optimal."""
