@@ -26,7 +26,7 @@ class Selection:
 
 def select_columns(tables: Sequence[Table], inputs: Names, outputs: Names, setpoints: Names = None) -> Selection:
     """What is not named is guessed from the columns' names, where they leave no doubt."""
-    given = [_listed(names, tables) for names in (inputs, outputs, setpoints)]
+    given = [listed_names(names, tables) for names in (inputs, outputs, setpoints)]
     table = _table_with([name for names in given for name in names], tables)
     ins, outs, references = ([table.find(name) or name for name in names] for names in given)
     roles, notes = guess_roles(table), []
@@ -61,7 +61,7 @@ def _trails(setpoint: Array, output: Array) -> bool:
     return lag >= 0 and bool(np.linalg.norm(gap - lag * stride) < 0.02 * np.linalg.norm(np.nan_to_num(output)))
 
 
-def _listed(names: Names, tables: Sequence[Table]) -> list[str]:
+def listed_names(names: Names, tables: Sequence[Table]) -> list[str]:
     """Commas part names, unless a column has them in its own."""
     texts = [names] if isinstance(names, str) else [str(name) for name in names or ()]
     parts = [[text] if any(table.find(text) for table in tables) else text.split(",") for text in texts]

@@ -27,10 +27,19 @@ def real_time(helpers: Iterable[threading.Thread] = ()) -> Iterator[list[str]]:
                 refused.append(name)
         undo.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
-        if gc.isenabled():
-            undo.callback(gc.enable)
-            gc.disable()
+        undo.enter_context(no_garbage_collection())
         yield refused
+
+
+@contextmanager
+def no_garbage_collection() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _checked(succeeded: object) -> None:

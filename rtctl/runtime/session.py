@@ -1,6 +1,7 @@
 """One run from start to end: the loop, and everything that happens between its ticks."""
 
 import contextlib
+import gc
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from rtctl.model.rig import Rig
 from rtctl.runtime import handover
 from rtctl.runtime.experiment import Target
 from rtctl.runtime.loop import Loop
-from rtctl.runtime.realtime import real_time
+from rtctl.runtime.realtime import no_garbage_collection, real_time
 from rtctl.runtime.recorder import Recorder
 from rtctl.runtime.signals import Signals, TickSignals
 
@@ -108,7 +109,7 @@ class Session:
     def execute(self) -> None:
         """Whatever ends the run, the output is zeroed first and the log then closed with the cause."""
         try:
-            with self._conditions() as self.refused:
+            with no_garbage_collection(), self._conditions() as self.refused:
                 try:
                     self._check_stop()
                     self._upcoming = self._signals.between(0, _PACED_BLOCK_TICKS)[::-1]  # or tick 0 would wait for it
@@ -140,6 +141,8 @@ class Session:
             recorder.flush()
             if self.recorder.writer:
                 self.recorder.writer.spool.check(wait=not self._paced)
+            if not self._paced:
+                gc.collect(0)  # a user's step function may leave cycles, and here no tick is waiting
             self.on_slack()
             self._check_stop()
         self._clock.wait(ticks)  # the last effort acts for a whole tick too

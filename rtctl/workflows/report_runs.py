@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtctl.errors import InputError
+from rtctl.identify.columns import listed_names
 from rtctl.logs.indices import Indices, indices_of
 from rtctl.logs.reader import Log
 from rtctl.logs.roles import guess_roles
@@ -40,7 +41,7 @@ def shown_columns(table: Columns, chosen: Mapping[str, Sequence[str]]) -> tuple[
     """Another tool's log, and a sentence on which column was taken for what. `chosen` overrules the guesses."""
     guessed, roles = guess_roles(table), {}
     for role in ("outputs", "efforts", "setpoints"):
-        asked = {name: table.find(name) for name in chosen.get(role, ())}
+        asked = {name: table.find(name) for name in listed_names(chosen.get(role, ()), [table])}
         if missing := [name for name, found in asked.items() if found is None]:
             raise InputError(f"{table.source} has no column '{missing[0]}'. It has {', '.join(table.names)}.")
         roles[role] = ([name for name in asked.values() if name] or getattr(guessed, role))[:_MOST_CHANNELS]
