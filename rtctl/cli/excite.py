@@ -1,3 +1,4 @@
+import math
 import time
 from pathlib import Path
 from typing import Annotated
@@ -5,7 +6,7 @@ from typing import Annotated
 import typer
 
 from rtctl.cli import options
-from rtctl.cli.output import warn
+from rtctl.cli.output import print_table, say, warn
 from rtctl.cli.run import report_result
 from rtctl.cli.status_line import complete_with_status
 from rtctl.files import unused_path
@@ -60,4 +61,27 @@ def command(
     result = complete_with_status(run.rig.name, run)
     if result.trip in ("travel", "speed", "limit-switch"):
         warn(f"The rig moves more than its model says. Try --amplitude {sweep.amplitude / 2:.2g}.", label="Note")
-    report_result(result, json=json)
+    if json or result.trip or result.log is None:
+        report_result(result, json=json)
+        return
+    warn(*result.notes, label="Note")
+    _print_reach(result.log)
+    say(f"{result.ticks} ticks, {result.missed} missed. The log is {result.log}.")
+    quoted = f'"{result.log}"' if " " in str(result.log) else result.log
+    say(f"Next: rtctl identify {quoted} -o found.toml")
+
+
+def _print_reach(path: Path) -> None:
+    """How far each motor and sensor went, which tells whether a harder sweep is safe."""
+    from rtctl.logs.reader import read_log
+
+    log = read_log(path)
+    rig, rows = log.rig, []
+    for name, values, unit, limits in (
+        ("input", log.signal("u") + log.signal("d"), rig.effort_unit, rig.effort_limits),
+        ("sensor", log.signal("sensor"), rig.sensor_unit, rig.travel_limits),
+    ):
+        for i, (peak, limit) in enumerate(zip(abs(values).max(axis=0), limits, strict=True)):
+            share = f"{100 * peak / limit:.0f} %" if math.isfinite(limit) else "no limit"
+            rows.append((f"{name} {i + 1}", f"{peak:.3g} {unit}".strip(), share))
+    print_table(rows, ("", "Largest", "Of its limit"))

@@ -10,10 +10,13 @@ from rtctl.analysis.closed_loop import check_match, close_loop
 from rtctl.controller.file import ControllerLike, load_controller
 from rtctl.controller.form import Controller
 from rtctl.errors import InputError, RefusedError
+from rtctl.model.arrays import Array
 from rtctl.model.kernel import simulate
 from rtctl.model.rig import Rig, RigLike, load_rig
+from rtctl.model.system import System, block_diagonal
 from rtctl.model.uncertainty import covering_scales
 from rtctl.runtime.experiment import build_experiment
+from rtctl.runtime.observer import coasting
 from rtctl.runtime.signals import Signals
 from rtctl.workflows.bench import Run
 from rtctl.workflows.results import RunResult
@@ -23,6 +26,7 @@ PAPER_DURATION_S = 15.0
 USABLE_SHARE = 0.7  # of each limit; a rig is swept because its model is in doubt
 MAX_SWEEP_TICKS = 2_000_000
 _MAX_CHOSEN_TICKS = 100_000
+_LEAST_SHARE = 1e-6  # of the amplitude wanted; no converter resolves less
 _REST_SHARE = 0.1  # of a sweep, left after it for the rig to settle
 
 
@@ -75,8 +79,13 @@ def plan_sweep(
     if share <= USABLE_SHARE:
         return sweep
     allowed = sweep.amplitude * USABLE_SHARE / share
-    if not allowed > 0:
+    if not what:
         raise RefusedError(f"The controller is unstable within the uncertainty of {rig.source}. Use a gentler one.")
+    if not allowed > _LEAST_SHARE * min(sweep.amplitude, *rig.effort_limits):
+        raise RefusedError(
+            f"No useful sweep keeps {what} of {rig.source} within its bound. Check the limits and the plant's gain, "
+            "or give a higher --from or a shorter --duration."
+        )
     digit = 10 ** (math.floor(math.log10(allowed)) - 1)
     lowered = float(f"{math.floor(allowed / digit) * digit:.2g}")
     note = (
@@ -103,24 +112,42 @@ def _largest_share(rig: Rig, controller: Controller | None, sweep: Sweep) -> tup
     loads = signals.values("input", np.arange(round(signals.ticks * (1 + _REST_SHARE))))
     sensors = [f"sensor {i + 1}" for i in range(rig.n_sensors)]
     names = [*sensors, *(f"the speed of {name}" for name in sensors), *(f"effort {i + 1}" for i in range(rig.n_inputs))]
+    names += [f"the coast of {name}" for name in sensors]
     # An open loop's effort is known exactly, and needs no margin.
     efforts = np.array(rig.effort_limits) / (1.0 if controller else USABLE_SHARE * (1 - 1e-9))
     # The supervisor asks how far the rig would go were the effort cut, and a rig that needs holding goes far.
     travel = np.array(rig.travel_limits) * (0.5 if controller else 1.0)
-    limits, shares = np.concatenate([travel, rig.speed_limits, efforts]), np.zeros(len(names))
+    limits, shares = np.concatenate([travel, rig.speed_limits, efforts, rig.travel_limits]), np.zeros(len(names))
     for scale in covering_scales(rig.uncertainty, max(1, min(9, 200_000 // len(loads)))):
-        plant, drives = rig.sensed_model(scale).sample(rig.sample_time), loads
-        if controller:
-            loop = close_loop(rig.sampled(scale), controller.linear())
-            if not loop.is_stable():
-                return math.inf, ""
-            at_input = np.eye(loop.n_inputs)[:, rig.n_outputs : rig.n_outputs + rig.n_inputs]
-            drives = loads + simulate(loop.wired(inputs=at_input), loads)[:, rig.n_outputs :]
-        moved = simulate(plant, drives)
-        peaks = [np.abs(values).max(axis=0) for values in (moved, np.diff(moved, axis=0) / rig.sample_time, drives)]
+        if controller and not close_loop(rig.sampled(scale), controller.linear()).is_stable():
+            return math.inf, ""
+        moved, drives, coasted = _response(rig, rig.sensed_model(scale).sample(rig.sample_time), controller, loads)
+        speeds = np.diff(moved, axis=0) / rig.sample_time
+        peaks = [np.abs(values).max(axis=0) for values in (moved, speeds, drives, coasted)]
         shares = np.maximum(shares, np.concatenate(peaks) / limits)
     worst = int(shares.argmax())
     return float(shares[worst]), names[worst]
+
+
+def _response(rig: Rig, plant: System, controller: Controller | None, loads: Array) -> tuple[Array, Array, Array]:
+    """Every sensor, what the motors get, and how far from 0 the supervisor foresees each sensor, were the effort cut.
+
+    All come from the closed loop: on its own, an unstable plant would run away on rounding errors.
+    """
+    if controller is None:
+        moved = simulate(plant, loads)
+        return moved, loads, moved
+    p, (free, pushed) = rig.n_sensors, coasting(rig, plant)
+    plant = plant.dense() if free.shape[2] > plant.n_states else plant
+    c, d = np.insert(plant.c, [p] * p, free[-1], axis=0), np.insert(plant.d, [p] * p, 0.0, axis=0)
+    controlled = np.eye(2 * p)[list(rig.controlled)]
+    linear = controller.linear().wired(inputs=block_diagonal(controlled, controlled))
+    loop = close_loop(replace(plant, c=c, d=d), linear)
+    at_input = np.eye(loop.n_inputs)[:, 2 * p : 2 * p + rig.n_inputs]
+    moved, coasted, efforts = np.hsplit(simulate(loop.wired(inputs=at_input), loads), [p, 2 * p])
+    drives = loads + efforts
+    mirrored = coasted[1:] - 2 * drives[:-1] @ pushed[-1].T  # the supervisor allows for a wrong polarity
+    return moved, drives, np.vstack([coasted, mirrored])
 
 
 def sweep_run(rig: RigLike, controller: ControllerLike | None = None, **options: Any) -> tuple[Sweep, Run]:

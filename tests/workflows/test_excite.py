@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -38,3 +40,26 @@ def test_an_unstable_rig_is_swept_only_under_a_controller():
         excite(rig, fast=True)
     result = excite(rig, rtctl.design_controller(rig, pole=0.9), fast=True, duration=5)
     assert (result.trip, np.abs(result.data["y"]).max()) == (None, pytest.approx(0.0035, rel=0.1))
+
+
+def test_a_quickly_unstable_rig_gets_nearly_the_hardest_sweep_that_does_not_trip():
+    rig = transfer_rig(0.01, [-25], [1, 0, -900], sensor={"limit": 0.001})
+    controller = rtctl.design_controller(rig, "diophantine")
+    sweep = plan_sweep(rig, controller, duration=5)
+    harder = replace(sweep, amplitude=4 * sweep.amplitude)
+    trips = [rtctl.run(rig, controller, experiment=each.experiment(rig), fast=True).trip for each in (sweep, harder)]
+    assert trips == [None, "travel"]
+
+
+def test_a_sweep_too_faint_to_use_is_refused():
+    with pytest.raises(RefusedError, match="No useful sweep keeps sensor 1"):
+        plan_sweep(transfer_rig(0.01, [1e12], [1, 10], sensor={"limit": 1.0}))
+
+
+def test_the_command_tells_how_far_the_rig_went(cli):
+    out = cli("excite ecp210 --fast --duration 2 --amplitude 0.5 -o sweep.mcap").out
+    travel = np.abs(rtctl.read_log("sweep.mcap")["sensor2"]).max()
+    words = " ".join(out.split())
+    assert "input 1 0.5 V" in words
+    assert f"sensor 2 {travel:.3g} cm {100 * travel / 3:.0f} %" in words
+    assert "rtctl identify sweep.mcap" in words
