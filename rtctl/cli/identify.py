@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -6,6 +7,7 @@ import typer
 from rtctl.cli import log_options
 from rtctl.cli.options import Json, Overwrite
 from rtctl.cli.output import print_json, print_table, progress_bar, say, warn
+from rtctl.cli.result_files import check_targets, write_targets
 from rtctl.files import unused_path
 
 if TYPE_CHECKING:
@@ -47,7 +49,11 @@ def command(
     """Fit a model to logs, and write it as a rig file."""
     from rtctl.workflows.identify import identify_rig
 
-    log_options.refuse_to_replace(out, logs)
+    if out and not plot:
+        beside = out.parent / f"{out.stem}-fit.png"
+        plot = beside if overwrite else unused_path(beside)
+    plot = None if no_plot else plot
+    check_targets(out, plot, logs)
     with progress_bar("Fitting") as progress:
         found = identify_rig(
             logs,
@@ -66,15 +72,7 @@ def command(
             name=(out or logs[0]).stem,
             progress=progress,
         )
-    if out:
-        found.save(out, overwrite=overwrite)
-        beside = out.with_name(f"{out.stem}-fit.png")
-        plot = plot or (beside if overwrite else unused_path(beside))
-    if plot := None if no_plot else plot:
-        from rtctl.views.identification import identification_figure
-        from rtctl.views.style import save_figure
-
-        save_figure(identification_figure(found), plot, overwrite=overwrite)
+    write_targets({out: found.save, plot: partial(_save_plot, found)}, overwrite=overwrite)
     warn(*found.notes, label="Note")
     if json:
         each = [{"name": e.record.name, "fit": e.fit, "fitted": e.is_fitted} for e in found.experiments]
@@ -84,6 +82,13 @@ def command(
     _print_summary(found)
     written = " and ".join(str(path) for path in (out, plot) if path)
     say(f"Wrote {written}." if out else f"{f'Wrote {written}. ' if written else ''}Add -o RIG.toml to keep the model.")
+
+
+def _save_plot(found: "Identification", path: Path, *, overwrite: bool) -> None:
+    from rtctl.views.identification import identification_figure
+    from rtctl.views.style import save_figure
+
+    save_figure(identification_figure(found), path, overwrite=overwrite)
 
 
 def _print_summary(found: "Identification") -> None:

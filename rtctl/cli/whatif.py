@@ -7,6 +7,7 @@ import typer
 from rtctl.cli import log_options
 from rtctl.cli.options import ControllerArgument, Json, Overwrite
 from rtctl.cli.output import print_json, print_table, say, warn
+from rtctl.cli.result_files import check_targets, write_targets
 
 
 def command(
@@ -29,7 +30,7 @@ def command(
     """Simulate another controller against the disturbances in a log."""
     from rtctl.workflows.whatif import what_if
 
-    log_options.refuse_to_replace(out, [log])
+    check_targets(out, plot, [log])
     found = what_if(
         log,
         controller,
@@ -41,10 +42,7 @@ def command(
         time=time,
         sample_time=sample_time,
     )
-    if out:
-        found.save(out, overwrite=overwrite)
-    if plot:
-        found.plot(plot, overwrite=overwrite)
+    write_targets({out: found.save, plot: found.plot}, overwrite=overwrite)
     warn(*found.notes, label="Note")
     runs = {"logged": found.logged, "predicted": found.predicted}
     if json:

@@ -1,6 +1,7 @@
 """What a log holds that its model does not explain, in a form that can be played to the model again."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -138,7 +139,9 @@ def _load_filter(rig: Rig, speed: float, sizes: Array) -> System | None:
 
 def _kalman_gain(a: Array, c: Array, process: Array, noise: Array) -> Array | None:
     try:
-        covariance = scipy.linalg.solve_discrete_are(a.T, c.T, process, noise)
+        with warnings.catch_warnings():  # of a poor solution, which the test of stability below weeds out
+            warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+            covariance = scipy.linalg.solve_discrete_are(a.T, c.T, process, noise)
         gain: Array = a @ covariance @ c.T @ np.linalg.inv(c @ covariance @ c.T + noise)
         return gain if np.abs(np.linalg.eigvals(a - gain @ c)).max() < 1 else None
     except (np.linalg.LinAlgError, ValueError):

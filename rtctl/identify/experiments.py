@@ -16,6 +16,7 @@ from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike, read_tables
 from rtctl.model.rig import Rig
 
+_WIDEST_SCALE = 1e30
 _ONLY_FEEDBACK = (
     "there is no excitation. The effort only answers the output, which would give a model of the controller. "
     "Add a set-point or an input signal, or use 'rtctl excite'."
@@ -167,6 +168,13 @@ def with_excitation(experiments: Experiments) -> Experiments:
             raise InputError(
                 f"{source}: there is no excitation: the input, {name}, never changes. Log a step with a few rows "
                 "before it, or a sweep from 'rtctl excite', or choose another --input."
+            )
+    outputs = np.vstack([record.outputs for record in records])
+    for name, column in zip([*experiments.inputs, *experiments.outputs], [*moves.T, *outputs.T], strict=True):
+        if (size := float(np.abs(column).max())) and not 1 / _WIDEST_SCALE < size < _WIDEST_SCALE:
+            raise InputError(
+                f"{source}: {name} reaches {size:.2g}, which is no measurement: sizes from {1 / _WIDEST_SCALE:g} to "
+                f"{_WIDEST_SCALE:g} can be fitted. Check the column and its scale, or repeat the experiment."
             )
     if np.linalg.svd(moves / np.linalg.norm(moves, axis=0), compute_uv=False)[-1] < 1e-3:
         raise InputError(f"{source}: the inputs move together, so their effects cannot be parted. Excite each alone.")

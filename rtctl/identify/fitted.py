@@ -22,6 +22,7 @@ class Fitted:
     uncertainty: dict[str, float]
     simulate: Callable[[Record], Array]
     held_out: list[Array]  # for each record, every row as simulated by a model that was fitted without it
+    doubts: tuple[str, ...] = ()  # features that may be no part of the rig
 
 
 def half_width(value: float, without_each_fold: ArrayLike, least: float = LEAST_WIDTH) -> float:

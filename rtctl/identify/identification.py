@@ -235,6 +235,8 @@ def _cautions(experiments: Experiments, fitted: Fitted, rig: Rig, base: Rig | No
         remedy = "--model transfer, and check that every sensor counts the same way"
     found = {
         f"The fit is poor, so do not trust a tight design on it. Try {remedy}.": min(fit) < _POOR_FIT,
+        f"The model is doubtful: it has {'; '.join(fitted.doubts)}. "
+        "Compare a lower --order, log for longer, or test on another log with --validate.": bool(fitted.doubts),
         "The model is unstable and cannot run free, so the fit is that of a prediction kept on track by the log.": (
             fitted.poles.real.max() > 1e-6 / rig.sample_time
         ),

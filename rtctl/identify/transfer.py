@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtctl.identify.fitted import Fitted, Progress, half_width, part_of, patched, rounded
+from rtctl.identify.parsimony import artefacts, is_near_perfect, lingering_modes
 from rtctl.identify.records import FOLDS, Record, fit_percent
 from rtctl.identify.transfer_fit import Solution, TransferProblem
-from rtctl.identify.transfer_search import search
+from rtctl.identify.transfer_search import MAX_CHOSEN_ORDER, search
 from rtctl.model.arrays import Array
 
 _MAX_UNCERTAIN_POLES = 3
 _MAX_ROWS_REFITTED = 50_000
+_SETTLING_TIME_CONSTANTS = 4
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,24 @@ def fit_transfer(
     misfit = 1 - max(fit_percent(records, [simulate(record) for record in records])) / 100
     held_out = [patched(record, [simulate(record, fold) for fold in range(FOLDS)]) for record in records]
     poles = np.concatenate([group.solution.shape.poles for group in groups])
-    return Fitted(plant, poles, _uncertainty(groups, misfit, n_inputs == len(every) == 1), simulate, held_out)
+    doubts = tuple(dict.fromkeys(doubt for group in groups for doubt in _doubts(group, is_chosen=order is None)))
+    return Fitted(plant, poles, _uncertainty(groups, misfit, n_inputs == len(every) == 1), simulate, held_out, doubts)
+
+
+def _doubts(group: _Group, *, is_chosen: bool) -> list[str]:
+    solution, shape = group.solution, group.solution.shape
+    if is_near_perfect(solution):
+        return []
+    found = {
+        "a mode that does not die out within the log": bool(lingering_modes(solution)),
+        "crowded modes, or a pole that a zero all but cancels": artefacts(solution) > 0,
+        "a delay near the longest that the log can show": shape.delays.max() > 0.6 * group.problem.longest_delay,
+        "a pole too slow for so short a log to settle its static gain": (
+            np.abs(shape.poles[shape.poles != 0]) * solution.duration < _SETTLING_TIME_CONSTANTS
+        ).any(),
+        "as many poles as are ever tried": is_chosen and shape.order >= MAX_CHOSEN_ORDER,
+    }
+    return [doubt for doubt, applies in found.items() if applies]
 
 
 def _refitted(problem: TransferProblem, solution: Solution, fold: int) -> Solution:

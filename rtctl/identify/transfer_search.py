@@ -8,7 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtctl.identify import filtering
-from rtctl.identify.parsimony import NEGLIGIBLE_ERROR, adds_a_mode, errs_in_a_pattern, merit, modes_hold_against, pays
+from rtctl.identify.parsimony import (
+    NEGLIGIBLE_ERROR,
+    adds_a_mode,
+    earns_its_poles,
+    errs_in_a_pattern,
+    is_near_perfect,
+    merit,
+    modes_hold_against,
+    pays,
+)
 from rtctl.identify.records import Record, abridged
 from rtctl.identify.transfer_fit import Shape, Solution, Start, TransferProblem
 from rtctl.model.arrays import Array, ComplexArray
@@ -45,9 +54,9 @@ def search(
             for each in (bare[-1], rich):
                 if best is None or pays(best, each) or _is_near(best, each):
                     lean = _pruned(problem, each)
-                    best = lean if best is None or pays(best, lean) else best
+                    best = lean if best is None or earns_its_poles(best, lean, closed_loop=closed_loop) else best
             assert best
-            if order is None and n >= max(4, best.shape.order + 2):
+            if order is None and (n >= max(4, best.shape.order + 2) or (n > 1 and is_near_perfect(best))):
                 break
         progress((n / highest) ** 2)
     assert best

@@ -8,12 +8,14 @@ from rtctl.files import PathLike
 from rtctl.identify.columns import Names
 from rtctl.identify.experiments import Reading, read_experiments, read_other
 from rtctl.identify.identification import Identification, identify_experiments
+from rtctl.identify.numerics import numerical_failures_explained
 from rtctl.logs.reader import Log
 from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike
 from rtctl.model.rig import RigLike, load_rig
 
 
+@numerical_failures_explained("The fit")
 def identify_rig(
     logs: TableLike | Sequence[TableLike],
     *,

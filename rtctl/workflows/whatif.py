@@ -12,6 +12,7 @@ from rtctl.errors import InputError
 from rtctl.files import PathLike
 from rtctl.identify.columns import Names
 from rtctl.identify.disturbance import Explanation, explain
+from rtctl.identify.numerics import numerical_failures_explained
 from rtctl.identify.records import Record
 from rtctl.logs.export import write_signals
 from rtctl.logs.indices import Indices, indices_of
@@ -68,6 +69,7 @@ class WhatIf:
         write_signals(self.times, signals, path, overwrite=overwrite)
 
 
+@numerical_failures_explained("The replay")
 def what_if(
     log: TableLike,
     controller: ControllerLike,
@@ -101,10 +103,9 @@ def what_if(
     found, scene = max(explained, key=lambda pair: round(float(np.nan_to_num(np.mean(_controlled_fit(pair[0])))), 3))
 
     model, record, controlled = found.rig, scene.record, list(found.rig.controlled)
-    with np.errstate(all="ignore"):
-        sensors, efforts = _closed_loop(found, scene, other)
-        logged = _outcome(scene, record.outputs[:, controlled], record.inputs - scene.loads)
-        predicted = _outcome(scene, sensors[:, controlled], efforts)
+    sensors, efforts = _closed_loop(found, scene, other)
+    logged = _outcome(scene, record.outputs[:, controlled], record.inputs - scene.loads)
+    predicted = _outcome(scene, sensors[:, controlled], efforts)
     stable = close_loop(model.sampled(), other.linear()).is_stable()
     notes = (*scene.notes, *_cautions(found, record, sensors, stable))
     disturbance = found.input_disturbance(record)

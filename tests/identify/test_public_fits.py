@@ -36,6 +36,14 @@ def test_ball_and_beam_one_step_ahead():
     assert found.one_step_fit[0] > 96.8 - 1
 
 
+def test_two_heaters_are_not_given_a_resonance():
+    found = identify_rig(shared("data/benchmarks/tclab_two_heaters.txt"))
+    assert found.order <= 4
+    assert min(found.damping, default=1) > 0.5
+    assert min(found.held_out_fit) > 95
+    assert "too slow for so short a log" in " ".join(found.notes)
+
+
 def test_three_masses_linear():
     found = identify_rig(shared(THREE_MASSES), inputs="v", outputs="x1,x2,x3", order=6)
     assert found.modes == pytest.approx([8.28, 27.40, 41.83], rel=0.02)

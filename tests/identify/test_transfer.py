@@ -82,6 +82,38 @@ def test_two_inputs_and_two_outputs(log):
     np.testing.assert_allclose(plant.to_dict()["plant"]["delay"], [[0.1, 0.25], [0, 0.05]], atol=0.01)
 
 
+def test_inputs_with_poles_of_their_own_get_no_more_than_those(log):
+    u1, u2 = bits(400), bits(400, seed=5)
+    y = response([12.8], [1.67, 1], u1, 8) + response([-18.9], [2.1, 1], u2, 24)
+    found = identify_rig(log(u1=u1, u2=u2, y=y), inputs="u1,u2", outputs="y")
+    assert (found.modes, found.time_constants) == ([], pytest.approx([2.1, 1.67], rel=0.01))
+    np.testing.assert_allclose(found.rig.to_dict()["plant"]["delay"], [[0.1, 0.3]], atol=1e-3)
+    assert "doubtful" not in " ".join(found.notes)
+
+
+def test_a_mode_that_only_draws_a_drift_is_called_doubtful(log):
+    u = bits(300)
+    y = response([2], [1, 1], u) + 0.3 * np.sin(PERIOD * np.arange(300)) + noise(300, 0.01)
+    assert "doubtful: it has a mode that does not die out" in " ".join(identify_rig(log(u=u, y=y), order=3).notes)
+
+
+def test_a_failure_of_the_numerics_is_a_clear_error(log, monkeypatch):
+    def fails(*_):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr(np.linalg, "solve", fails)
+    with pytest.raises(InputError, match=r"failed numerically \(Singular matrix\)\. Check"):
+        identify_rig(log(u=bits(), y=response(*RESONANT, bits())))
+
+
+@pytest.mark.parametrize("plot", ["old.png", "new.bmp", "absent/new.png"])
+def test_a_refused_plot_leaves_no_rig_file(cli, log, tmp_path, plot):
+    (tmp_path / "old.png").write_text("mine")
+    path = log(u=bits(100), y=response([2], [1, 1], bits(100)))
+    cli(f"identify --order 1 -o rig.toml --plot {plot}", path, status=2)
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["log.csv", "old.png"]
+
+
 def test_gaps_and_missing_values_are_not_bridged(tmp_path):
     u = bits()
     y, kept = response(*RESONANT, u), np.r_[0:250, 287:600]
@@ -102,6 +134,13 @@ def test_a_closed_loop_with_a_wandering_load_does_not_bias_the_plant(log):
     assert [*plant["num"], plant["den"][1]] == pytest.approx([2, 1], rel=0.2)
 
 
+def test_a_loops_rounding_is_not_taken_for_more_poles():
+    rig = transfer_rig(0.002, [-25], [1, 0, -900], actuator={"limit": 10.0, "bits": 12}, sensor={"resolution": 1e-5})
+    sweep = ["input:sweep:amplitude=1,frequency=5,end_frequency=100"]
+    run = rtctl.run(rig, rtctl.design_controller(rig, "diophantine"), fast=True, signals=sweep, duration=6)
+    assert sorted(identify_rig(run.data).rig.model().poles()) == pytest.approx([-30, 30], rel=0.01)
+
+
 def test_an_unstable_plant_is_identified_in_its_loop():
     rig = transfer_rig(0.01, [40], [1, 1, -20], simulation={"noise": 0.001})
     steps = ["setpoint:prbs:amplitude=0.5,bit_time=0.3"]
@@ -118,6 +157,8 @@ def test_an_unstable_plant_is_identified_in_its_loop():
         (np.zeros(300), np.exp(-np.arange(300) / 50), "no excitation"),
         (bits(300), noise(300, 0.1), "too little excitation"),
         (bits(300), np.ones(300), "never changes"),
+        (1e-199 * bits(300), noise(300, 0.1), "u reaches 2e-199"),
+        (bits(300), 1e200 * bits(300), "y reaches 1e"),
     ],
 )
 def test_a_log_that_tells_nothing_is_refused(log, u, y, message):

@@ -73,3 +73,21 @@ def test_an_unstable_or_mismatched_controller_is_named(ecp210, diophantine):
     assert "would pass its limit" in " ".join(found.notes)
     with pytest.raises(InputError, match="sample time"):
         what_if(log, rtctl.design_controller(ecp210.replace(sample_time=0.02)))
+
+
+def test_a_refused_plot_leaves_no_table(cli, ecp210, diophantine, tmp_path):
+    rtctl.run(ecp210, diophantine, fast=True, setpoint=0.3, duration=0.5, log="run.mcap")
+    diophantine.save("c.json")
+    (tmp_path / "old.png").write_text("mine")
+    assert "already exists" in cli("whatif run.mcap c.json -o new.csv --plot old.png", status=2).err
+    assert ((tmp_path / "new.csv").exists(), (tmp_path / "old.png").read_text()) == (False, "mine")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_noise_free_rig_raises_no_warning():
+    den = [[[16.7, 1], [21.0, 1]], [[10.9, 1], [14.4, 1]]]
+    plant = {"num": [[[12.8], [-18.9]], [[6.6], [-19.4]]], "den": den, "delay": [[1, 3], [7, 3]]}
+    rig = rtctl.Rig({"sample_time": 0.5, "time_unit": "min", "plant": plant})
+    controller = rtctl.design_controller(rig, "pid-lqr")
+    run = rtctl.run(rig, controller, fast=True, setpoint=1, duration=100)
+    assert what_if(run.data, controller).predicted.error.iae == pytest.approx(run.iae)
