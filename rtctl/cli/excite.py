@@ -7,7 +7,7 @@ import typer
 
 from rtctl.cli import options
 from rtctl.cli.output import print_table, say, warn
-from rtctl.cli.run import report_result
+from rtctl.cli.run import exit_if_tripped, report_result
 from rtctl.cli.status_line import complete_with_status
 from rtctl.files import unused_path
 
@@ -61,10 +61,11 @@ def command(
     result = complete_with_status(run.rig.name, run)
     if result.trip in ("travel", "speed", "limit-switch"):
         warn(f"The rig moves more than its model says. Try --amplitude {sweep.amplitude / 2:.2g}.", label="Note")
-    if json or result.trip or result.log is None:
+    if json or result.log is None:
         report_result(result, json=json)
         return
     warn(*result.notes, label="Note")
+    exit_if_tripped(result)
     _print_reach(result.log)
     say(f"{result.ticks} ticks, {result.missed} missed. The log is {result.log}.")
     quoted = f'"{result.log}"' if " " in str(result.log) else result.log

@@ -102,6 +102,10 @@ def report_result(result: "RunResult", *, json: bool) -> None:
         print_table(rows, ("", "ISE", "IAE", "ITAE", "Total variation"))
         log = f" The log is {result.log}." if result.log else ""
         say(f"{result.ticks} ticks, {result.missed} missed.{log}")
+    exit_if_tripped(result)
+
+
+def exit_if_tripped(result: "RunResult") -> None:
     if result.trip:
         # With these two the device is out of reach, and the message says what follows from that.
         safe = "" if result.trip in ("output-unknown", "link") else " The output is at zero."

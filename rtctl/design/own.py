@@ -12,7 +12,7 @@ from rtctl.errors import DesignError
 from rtctl.model.arrays import Array
 from rtctl.model.rig import RigLike, load_rig
 from rtctl.model.system import System
-from rtctl.model.transfer import from_elements, from_polynomials
+from rtctl.model.transfer import from_elements, from_polynomials, minimal_realisation
 
 
 def import_controller(rig: RigLike, system: Any) -> Controller:
@@ -39,6 +39,7 @@ def import_controller(rig: RigLike, system: Any) -> Controller:
         )
     if linear.n_inputs == p:
         linear = linear.wired(inputs=np.hstack([np.eye(p), -np.eye(p)]))
+    linear = _without_cancelled_integrators(linear)
     protected = with_anti_windup(linear, filter_pole(loaded, None, None) ** 0.5)
     remedy = "Lower its gain, and check its sign: it acts on the error r - y."
     return checked_controller(loaded, protected, "own", {}, remedy=remedy)
@@ -50,6 +51,17 @@ def tustin(a: Array, b: Array, c: Array, d: Array, period: float) -> System:
     return System(
         np.eye(len(a)) + inverse @ a * period, inverse @ b * period, c @ inverse, d + c @ inverse @ b * period / 2
     )
+
+
+def _without_cancelled_integrators(linear: System) -> System:
+    """Algebra on transfer functions leaves factors such as s/s, which would count as a mode that never decays."""
+    change = linear.a - np.eye(linear.n_states)
+    a, b, c = minimal_realisation(change, linear.b, linear.c)
+
+    def integrators(matrix: Array) -> int:
+        return int(np.sum(np.abs(np.linalg.eigvals(matrix)) < 1e-7))
+
+    return System(a + np.eye(len(a)), b, c, linear.d) if integrators(a) < integrators(change) else linear
 
 
 def _matrices(system: Any) -> tuple[Array, Array, Array, Array]:

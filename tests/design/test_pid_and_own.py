@@ -25,6 +25,7 @@ def test_the_pid_is_the_textbook_one_sampled_by_tustin():
     [
         control.tf([2, 3], [1, 0]),
         control.ss(control.tf([2, 3], [1, 0])),
+        control.tf([2, 3, 0], [1, 0, 0]),
         control.tf([2.015, -1.985], [1, -1], 0.01),
         control.tf([[[2, 3], [-2, -3]]], [[[1, 0], [1, 0]]]),
         scipy.signal.lti([2, 3], [1, 0]),
