@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from rtctl.errors import InputError, RtctlError
 
@@ -12,7 +13,8 @@ from rtctl.errors import InputError, RtctlError
 def numerical_failures_explained(task: str) -> Iterator[None]:
     """Trial models overflow as a matter of course and are discarded, so that alone is worth no warning."""
     try:
-        with np.errstate(all="ignore"):
+        # On these tall, thin matrices a second BLAS thread makes a fit three times slower.
+        with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
             yield
     except RtctlError:
         raise
