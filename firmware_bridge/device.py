@@ -12,7 +12,6 @@ from firmware_bridge.messages import TICK_NUMBER, Fault, Identity, Layouts, Refu
 
 _RESET, _READY, _ARMED, _LOOPING, _STOPPED = State
 _GUARD_INTERVAL_S, _IDLE_INTERVAL_S = 0.002, 0.05
-_WAKE_EARLY_NS = 150_000
 
 
 class Plant(Protocol):
@@ -87,8 +86,6 @@ class Device:
         if self.state == _LOOPING and self._loop:
             due_ns = self._epoch_ns + self._loop.tick * self._period_ns
             return min(_GUARD_INTERVAL_S, max(0.0, (due_ns - self._now_ns()) / 1e9))
-        if self._in_phase and (ahead_ns := (self._epoch_ns - self._now_ns()) % self._period_ns - _WAKE_EARLY_NS) > 0:
-            return min(_GUARD_INTERVAL_S, ahead_ns / 1e9)  # a processor that has just been awake answers sooner
         return _GUARD_INTERVAL_S
 
     def receive(self, data: bytes) -> bytes:
