@@ -26,7 +26,7 @@ class BatchSupervisor:
         self._foresees = math.isfinite(min(rig.travel_limits))
         if self._foresees:
             plant = rig.sensed_model().sample(rig.sample_time)
-            self._predictor, self._n_states = kalman_predictor(rig, plant), plant.n_states
+            self._predictor, self._n_states = kalman_predictor(rig, plant)[0], plant.n_states
             self._at_rest = resting_state(rig, self._predictor)
             allowed = COAST_SHARE * np.array(rig.travel_limits)[:, None]
             free, pushed = (each / allowed for each in coasting(rig, plant))

@@ -1,11 +1,13 @@
 """An estimate of the plant's state, from which the supervisor foresees coasting and bridges missed ticks."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 
 from rtctl.model.arrays import Array
+from rtctl.model.kernel import Equations, listed, names
 from rtctl.model.rig import Rig
 from rtctl.model.system import System, block_diagonal
 
@@ -13,10 +15,69 @@ _LOAD_DRIFT = 0.01  # rms a tick, as a share of the effort limit
 _STATE_DOUBT = 0.001  # as a share of what the full effort could do; lets each sensor be believed over the model
 _LONGEST_DELAY_FORESEEN = 200
 _RUNAWAY_TICKS = 10
+_BIAS_RATE = 0.3
+_SETTLED_SPREAD, _LONGEST_RECOVERY_TICKS = 1.2, 200
 _MAX_FORESEEN_ROWS = 160
 
 
-def kalman_predictor(rig: Rig, plant: System) -> System:
+class GapRecovery:
+    """The Kalman gain while it differs from the steady one, after missed ticks.
+
+    The steady gain takes an error that grew over a whole gap for one tick's, and overcorrects. Under repeated gaps the
+    estimate would run away, and the motor with it.
+    """
+
+    def __init__(self, a: Array, c: Array, doubt: Array, noise: Array, spread: Array, gain: Array) -> None:
+        self._a, self._c, self._doubt, self._noise = a, c, doubt, noise
+        self._steady_spread, self._steady_gain, self._spread = spread, gain, spread
+        self._settled = _SETTLED_SPREAD * np.diag(spread)
+        self._ticks_left = 0
+
+    def miss(self) -> None:
+        if self._spread.trace() < 1e100:  # an unstable plant's would overflow in a long gap
+            self._spread = self._a @ self._spread @ self._a.T + self._doubt
+        self._ticks_left = _LONGEST_RECOVERY_TICKS
+
+    def correct(self, errors: Sequence[float]) -> list[float]:
+        """Whether to go on recovering, and then what to add to each of the steady predictor's next states."""
+        a, c, spread = self._a, self._c, self._spread
+        seen = c @ spread
+        try:
+            gain = a @ np.linalg.solve(seen @ c.T + self._noise, seen).T
+        except np.linalg.LinAlgError:
+            gain, self._ticks_left = self._steady_gain, 1
+        closed = a - gain @ c
+        self._spread = closed @ spread @ closed.T + gain @ self._noise @ gain.T + self._doubt
+        self._ticks_left -= 1
+        if not (going_on := self._ticks_left > 0 and bool((self._spread.diagonal() > self._settled).any())):
+            self._spread = self._steady_spread
+        return [going_on, *((gain - self._steady_gain) @ errors).tolist()]
+
+
+class GapSource:
+    """The bridging of missed ticks, as the supervisor's generated code. It calls GapRecovery's `miss` and `correct`.
+
+    A model that is a little off errs the same way tick after tick. Dropping that error for a tick would look like a
+    jolt to the controller, so the prediction keeps it.
+    """
+
+    def __init__(self, observer: Equations, errors: list[str]) -> None:
+        biases, extras = names("bias", len(errors)), names("extra", len(observer.states))
+        news = [f"{error} - {bias}" for error, bias in zip(errors, biases, strict=True)]
+        learn = [f"{bias} += {_BIAS_RATE}*({new})" for bias, new in zip(biases, news, strict=True)]
+        self.variables = dict.fromkeys(biases, "0.0") | {"is_recovering": "False", "gap_ticks": "0"}
+        self.predicted = [f"{output} + {bias}" for output, bias in zip(observer.outputs, biases, strict=True)]
+        self.begin_bridge = [f"{listed(errors)} = {listed(biases)}", "is_recovering = True", "gap_ticks += 1", "miss()"]
+        self.after_sample = [
+            "if is_recovering:",
+            f"    {listed(['is_recovering', *extras])} = correct({listed(news)})",
+            *(f"    {state} += {extra}" for state, extra in zip(observer.states, extras, strict=True)),
+            "if gap_ticks: gap_ticks = 0",  # that error grew over the whole gap, and is no bias
+            f"else: {'; '.join(learn)}",
+        ]
+
+
+def kalman_predictor(rig: Rig, plant: System) -> tuple[System, GapRecovery]:
     """From (efforts, prediction errors) to the sensors' predicted values. An unknown load at each input is estimated.
 
     Its states are the plant's followed by the loads, and its delay lines are the plant's.
@@ -48,13 +109,14 @@ def kalman_predictor(rig: Rig, plant: System) -> System:
             spread, gain, is_restarted = 1e8 * np.diag(np.diag(spread)), 0 * gain, True
     b = np.vstack([plant.b, np.zeros((m, plant.b.shape[1]))])
     lines = len(plant.delays)
-    return System(
+    predictor = System(
         a,
         np.hstack([b[:, :m], gain, b[:, m:]]),
         np.vstack([c, np.zeros((lines, n + m))]),
         np.hstack([plant.d[:, :m], np.zeros((p + lines, p)), plant.d[:, m:]]),
         plant.delays,
     )
+    return predictor, GapRecovery(a, c, doubt, noise, spread, gain)
 
 
 def resting_state(rig: Rig, predictor: System) -> Array:

@@ -12,7 +12,7 @@ from rtctl.model.rig import Rig
 from rtctl.model.system import System
 from rtctl.model.timeouts import saturation_ticks
 from rtctl.runtime.encoders import EncoderWatch, WatchSource
-from rtctl.runtime.observer import coasting, kalman_predictor, resting_state
+from rtctl.runtime.observer import GapSource, coasting, kalman_predictor, resting_state
 
 Values = Sequence[float]
 COAST_SHARE = 0.97  # of the travel limit; the rest is for error in the model
@@ -45,7 +45,7 @@ class Supervisor:
         m, p = rig.n_inputs, rig.n_sensors
         sensors, previous, errors = names("y", p), names("previous", p), names("error", p)
         commands, loads, drives = names("command", m), names("load", m), names("drive", m)
-        predictor = kalman_predictor(rig, plant)
+        predictor, recovery = kalman_predictor(rig, plant)
         observer = Equations(predictor, [*drives, *errors])
         variables = observer.variables | dict.fromkeys([*drives, *previous], "0.0")
         variables |= dict.fromkeys(names("clipped", m), "0") | {"is_first": "True"}
@@ -56,8 +56,8 @@ class Supervisor:
         checks = self._sensor_checks(sensors, previous)
         checks += [f"{e} = {y} - ({output})" for e, y, output in zip(errors, sensors, observer.outputs, strict=True)]
         checks += self._effort_checks(commands, loads, drives)
-        bridge = [f"{before} = {output}" for before, output in zip(previous, observer.outputs, strict=True)]
-        bridge += [f"{error} = 0.0" for error in errors]
+        gaps = GapSource(observer, errors)
+        variables, bridge = variables | gaps.variables, gaps.begin_bridge
 
         has_travel = math.isfinite(min(rig.travel_limits))
         self._watch = EncoderWatch(rig) if has_travel and rig.file.supervisor.check_encoders else None
@@ -68,7 +68,7 @@ class Supervisor:
             variables, last_motion = variables | source.variables, source.efforts_at_last_motion
             first += source.begin
             checks += source.check
-            bridge.append(f"remember({listed([*previous, *errors, *drives])})")
+            bridge.append(f"remember({listed([*gaps.predicted, *errors, *drives])})")
             hooks = {"begin": watch.begin, "remember": watch.fresh.append, "examine": self._examine, "nap": watch.nap}
 
         self.check, self.predict, self.coast, self._efforts_at_last_motion = compile_functions(
@@ -79,10 +79,11 @@ class Supervisor:
                     *("if is_first:", *(f"    {line}" for line in first)),
                     *checks,
                     *observer.advance,
+                    *gaps.after_sample,
                     *(self._coast_check(plant, observer, [drives, sensors, errors]) if has_travel else ()),
                     f"return {listed(drives)}, {listed(commands)}",
                 ],
-                "predict()": [f"return {listed(observer.outputs)}"],
+                "predict()": [f"return {listed(gaps.predicted)}"],
                 "coast()": [*bridge, *observer.advance, f"return {listed(drives)}"],
                 "efforts_at_last_motion()": [f"return {last_motion}"],
             },
@@ -91,6 +92,8 @@ class Supervisor:
             not_finite=self._not_finite,
             saturated=self._saturated,
             foresee=self._foresee,
+            miss=recovery.miss,
+            correct=recovery.correct,
             **hooks,
         )
 
@@ -101,7 +104,8 @@ class Supervisor:
             lines.append(f"if not -{travel} <= {sensor} <= {travel}: out_of_range({i}, {sensor})")
             if math.isfinite(rig.speed_limits[i]):
                 stride = number(rig.speed_limits[i] * rig.sample_time)
-                lines.append(f"if not -{stride} <= {sensor} - {before} <= {stride}: too_fast({i}, {sensor} - {before})")
+                moved = f"{sensor} - {before}"
+                lines.append(f"if not -{stride} <= {moved} <= {stride}: too_fast({i}, ({moved})/(1 + gap_ticks))")
                 lines.append(f"{before} = {sensor}")
         return lines
 
@@ -165,9 +169,11 @@ class Supervisor:
         raise TripError("travel", f"Sensor {sensor + 1} read {value:.4g}, past its limit of {self._travel(sensor)}.")
 
     def _too_fast(self, sensor: int, stride: float) -> None:
-        self._examine(tripping=True)
         rig = self._rig
         speed, limit = abs(stride) / rig.sample_time, rig.speed_limits[sensor]
+        if speed <= limit:
+            return  # it had a gap's time to get there
+        self._examine(tripping=True)
         unit = f"{rig.sensor_unit}/{rig.time_unit}"
         raise TripError("speed", f"Sensor {sensor + 1} moved at {speed:.4g} {unit}, over its limit of {limit:g}.")
 

@@ -44,6 +44,30 @@ def test_one_missed_tick_anywhere_in_the_transient_does_not_kick_the_motor(ecp21
         assert len(backend.writes) == 99 + 1
 
 
+@pytest.mark.parametrize("truth", [{"scale": {"k2": 0.8}}, {"scale": {"gain": 1.2}}, {"friction": 0.2}])
+@pytest.mark.parametrize(("length", "swing_volts"), [(1, 1.5), (5, 5.0)])  # counts blur a longer prediction
+def test_a_gap_does_not_kick_the_motor_when_the_model_is_off(ecp210, diophantine, truth, length, swing_volts):
+    clock = ScriptedClock(dict.fromkeys(range(200, 200 + length), 0.01))
+    result = rtctl.run(ecp210.replace(simulation=truth), diophantine, setpoint=0.5, fast=True, clock=clock)
+    assert (result.trip, result.missed) == (None, length)
+    assert np.ptp(result.data["u"][190:]) < swing_volts  # on the bare prediction it swings from limit to limit
+
+
+def test_gap_after_gap_does_not_upset_the_estimate(ecp210):
+    rig, random, late_s, tick = ecp210.replace(sample_time=0.001), np.random.default_rng(0), {}, 5
+    while tick < 4000:
+        length = random.geometric(1 / 8)
+        late_s |= dict.fromkeys(range(tick, tick + length), 0.001)
+        tick += length + random.geometric(1 / 15)
+    controller, wave = (
+        rtctl.design_controller(rig, lambda_=0.028, order=10),
+        ["setpoint:sine:amplitude=0.5,frequency=2"],
+    )
+    result = rtctl.run(rig, controller, signals=wave, duration=4, fast=True, clock=ScriptedClock(late_s))
+    assert (result.trip, result.missed) == (None, sum(tick < 4000 for tick in late_s))
+    assert np.abs(result.data["u"]).max() < 3  # holding 0.5 cm takes 2.4 V
+
+
 def test_a_gap_holds_the_effort_is_logged_and_replays(ecp210, diophantine, tmp_path):
     clock = ScriptedClock({10: 0.034, 11: 0.024, 12: 0.014, 13: 0.004})
     rtctl.run(ecp210, diophantine, input_step=0.9, duration=1, clock=clock, log=tmp_path / "run.mcap")

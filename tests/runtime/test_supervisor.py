@@ -134,7 +134,7 @@ def test_a_rough_model_is_not_examined_on_every_tick(controllers, monkeypatch):
 
 def test_the_observer_is_stable_on_a_plant_with_an_unstable_zero():
     rig = transfer_rig(0.005, [-1, 3], [1, 1, -2], **LIMITS)
-    predictor = kalman_predictor(rig, rig.sampled())
+    predictor, _ = kalman_predictor(rig, rig.sampled())
     assert np.abs(np.linalg.eigvals(predictor.a - predictor.b[:, 1:2] @ predictor.c)).max() < 1
 
 
