@@ -53,7 +53,7 @@ def python_control_loop(rig, controller):
 
 
 def tick_times(rig, controller):
-    loop, peer_ticks, our_ticks = python_control_loop(rig, controller), 3000, 300_000
+    loop, peer_ticks, our_ticks = python_control_loop(rig, controller), 3000, 150_000
     times, inputs, ise = np.arange(peer_ticks) * rig.sample_time, np.tile([[0], [0.9]], peer_ticks), {}
 
     def ours():
@@ -62,7 +62,7 @@ def tick_times(rig, controller):
     def theirs():
         ise["theirs"] = np.sum(control.input_output_response(loop, times, inputs).outputs[0] ** 2) * rig.sample_time
 
-    medians = interleaved({1: lambda: seconds(ours) / our_ticks, 2: lambda: seconds(theirs) / peer_ticks})
+    medians = interleaved({1: lambda: seconds(ours) / our_ticks, 2: lambda: seconds(theirs) / peer_ticks}, rounds=15)
     assert abs(ise["ours"] / ise["theirs"] - 1) < 1e-3, "the two loops differ"
     return medians.values()
 

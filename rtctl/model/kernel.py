@@ -5,6 +5,7 @@ Only floats and names made here enter the source, never a file's text.
 """
 
 import math
+import re
 import textwrap
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -57,7 +58,9 @@ def compile_functions(
     """Closures over shared `variables` (name to first value). `functions` maps each signature to its lines."""
     lines = [f"{name} = {value}" for name, value in variables.items()]
     for signature, body in functions.items():
-        shared = [f"nonlocal {', '.join(variables)}"] if variables else []
+        # Each shared name costs a little on every call, so a function declares only those that it mentions.
+        words = set(re.findall(r"[A-Za-z_]\w*", "\n".join(body)))
+        shared = [f"nonlocal {name}" for name in variables if name in words]
         lines += [f"def {signature}:", textwrap.indent("\n".join([*shared, *body, "pass"]), "    ")]
     lines.append("return " + listed(signature.partition("(")[0] for signature in functions))
     namespace: dict[str, Any] = {"deque": deque, "isfinite": math.isfinite, **helpers}
