@@ -107,6 +107,13 @@ class Rig:
             data[key] = {**data[key], **value} if merge else value
         return Rig(_without_none(data), self.source)
 
+    def simulated_with(self, scale: Scale | None) -> "Rig":
+        """A copy whose simulated plant has these factors too. Its model, which designs use, is unchanged."""
+        if not scale:
+            return self
+        self.check_parameters(scale, "scale")
+        return self.replace(simulation={"scale": {**self.file.simulation.scale, **scale}})
+
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         import tomli_w
 

@@ -58,10 +58,7 @@ class Plan:
     """Making one reads the files and touches no device."""
 
     def __init__(self, rig: RigLike, controller: ControllerLike | StepFunction | None, options: RunOptions) -> None:
-        self.rig, self.options = load_rig(rig), options
-        if options.scale:
-            self.rig.check_parameters(options.scale, "scale")
-            self.rig = self.rig.replace(simulation={"scale": {**self.rig.file.simulation.scale, **options.scale}})
+        self.rig, self.options = load_rig(rig).simulated_with(options.scale), options
         self.own_step = controller if callable(controller) else None
         self.controller = None if controller is None or callable(controller) else load_controller(controller)
         self.closed_loop = controller is not None

@@ -53,7 +53,7 @@ def serve_device(
     stop: threading.Event | None = None,
 ) -> None:
     """Serves one host after another, until Ctrl-C or `stop`. The options are those of `rtctl device`."""
-    rig, stop = _scaled(rig, scale), stop or threading.Event()
+    rig, stop = load_rig(rig).simulated_with(scale), stop or threading.Event()
     link = _choice("--link", link or ("socket" if sys.platform == "win32" else "pty"), list(_ENDPOINTS))
     cable = Cable(parse_faults(faults, rig), seed) if faults else None
     if firmware and (as_hardware or trace):
@@ -82,7 +82,7 @@ def build_firmware(
     rig: RigLike, target: str, folder: PathLike, *, scale: Scale | None = None, overwrite: bool = False
 ) -> Path:
     """Puts the C sources in `folder`, with the rig's model as their simulated plant, and gives the built program."""
-    rig, target = _scaled(rig, scale), _choice("--firmware", target, c_firmware.TARGETS)
+    rig, target = load_rig(rig).simulated_with(scale), _choice("--firmware", target, c_firmware.TARGETS)
     plant = linear_plant(rig)
     identity = replace(simulated_identity(rig), period_ns=nanoseconds(rig.sample_time_s))
     with _explained():
@@ -187,12 +187,6 @@ class _OwnSimulatorBackend(SerialBackend):
     def device_status(self) -> Status:
         """Once the simulator has ended, its last word."""
         return self._last_status if self._last_status and not self._simulator else super().device_status()
-
-
-def _scaled(given: RigLike, scale: Scale | None) -> Rig:
-    rig = load_rig(given)
-    rig.check_parameters(scale or {}, "scale")
-    return rig.replace(simulation={"scale": {**rig.file.simulation.scale, **scale}}) if scale else rig
 
 
 def _choice(option: str, given: str, choices: Sequence[str]) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtctl.analysis.closed_loop import check_match, close_loop, unit_mismatch
+from rtctl.analysis.closed_loop import check_fits, close_loop
 from rtctl.controller.file import ControllerLike, load_controller
 from rtctl.controller.form import Controller
 from rtctl.design.setpoint import USUAL_STEP_SHARE, step_response
@@ -41,9 +41,7 @@ def by_name(given: Controllers) -> dict[str, ControllerLike]:
 
 def load_for(rig: Rig, given: ControllerLike) -> Controller:
     controller = load_controller(given)
-    check_match(rig, controller)
-    if mismatch := unit_mismatch(rig, controller):
-        raise InputError(mismatch)
+    check_fits(rig, controller)
     return controller
 
 
