@@ -76,7 +76,7 @@ def command(
     warn(*found.notes, label="Note")
     if json:
         each = [{"name": e.record.name, "fit": e.fit, "fitted": e.is_fitted} for e in found.experiments]
-        fields = {name: getattr(found, name) for name in (*_FIELDS, "outputs", "notes")}
+        fields = {name: getattr(found, name) for name in (*_FIELDS, "outputs", "time_unit", "notes")}
         fields["operating_point"] = found.rig.operating_point._asdict()
         print_json(fields | {"experiments": each, "uncertainty": found.rig.uncertainty, "output": out, "plot": plot})
         return
@@ -97,10 +97,10 @@ def _print_summary(found: "Identification") -> None:
     if len(found.experiments) > 1:
         fits += [(Path(e.record.name).name + ("" if e.is_fitted else ", not fitted"), e.fit) for e in found.experiments]
     print_table([(name, *(f"{fit:.1f}" for fit in each)) for name, each in fits if each], ("Fit (%)", *found.outputs))
-    unit = found.rig.time_unit
+    unit = found.time_unit
     facts = {
         "model": f"{found.model}, order {found.order}",
-        f"modes (rad/{unit})": found.modes,
+        f"modes (rad/{unit.replace('rows', 'row')})": found.modes,
         "damping": found.damping,
         f"time constants ({unit})": found.time_constants,
         **found.rig.to_dict()["plant"],

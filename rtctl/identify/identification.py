@@ -28,6 +28,10 @@ from rtctl.rig.sections.plant import MAX_CHANNELS
 
 MODELS = ("auto", "transfer", "chain", "linear-chain")
 ROWS_TO_HOLD_OUT = 200
+_COUNTS_ROWS = (
+    "The log has no time, so every time in this model counts rows, not seconds. "
+    "Identify again with --sample-time before a run on hardware."
+)
 _NO_FIT = 10.0  # per cent; a fit to noise alone can reach a few
 
 
@@ -43,7 +47,7 @@ class ExperimentFit:
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """Fits are in per cent, one for each of `outputs`. Modes are in radians per unit of the rig's time."""
+    """Fits are in per cent, one for each of `outputs`. Modes are in radians per `time_unit`."""
 
     rig: Rig
     model: str
@@ -59,12 +63,14 @@ class Identification:
     notes: tuple[str, ...]
     experiments: list[ExperimentFit] = field(repr=False)
     sensors: list[int] = field(repr=False)  # the rig's sensor behind each of `outputs`
+    time_unit: str  # the rig's, or "rows" if the log has no time
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the rig file, with the fit in a comment."""
         sources = dict.fromkeys(Path(each.record.name).name for each in self.experiments if each.is_fitted)
         fits = ", ".join(f"{name} {fit:.1f} %" for name, fit in zip(self.outputs, self.fit, strict=True))
         lines = [f"Identified from {', '.join(list(sources)[:5])}.", f"Input: {', '.join(self.inputs)}. Fit: {fits}."]
+        lines += [_COUNTS_ROWS] if self.time_unit == "rows" else []
         comment = "".join(f"# {''.join(filter(str.isprintable, line))}\n" for line in lines)
         write_text(path, comment + compact_toml(self.rig.to_dict()), overwrite=overwrite)
 
@@ -141,6 +147,7 @@ def identify_experiments(
         notes=tuple(dict.fromkeys([*notes, *_notes(experiments, fitted, rig, base, of_shown(fit))])),
         experiments=[ExperimentFit(r, y, of_shown(fit_percent([r], [y])), r in records) for r, y in pairs],
         sensors=shown,
+        time_unit="rows" if experiments.table.time_unit == SAMPLES else rig.time_unit,
     )
 
 
@@ -248,7 +255,7 @@ def _notes(experiments: Experiments, fitted: Fitted, rig: Rig, base: Rig | None,
         f"Designs will control {controlled}. Change plant.controlled for another output.": (
             base is None and rig.n_outputs < rig.n_sensors
         ),
-        "The log has no time, so one sample stands for one second.": experiments.table.time_unit == SAMPLES,
+        _COUNTS_ROWS: experiments.table.time_unit == SAMPLES,
         "Add the limits and converters before a run on hardware, or take them from a rig with --rig.": base is None,
     }
     return [message for message, applies in found.items() if applies]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from rtctl.identify.identification import Identification
 from rtctl.identify.spectra import measured_response
 from rtctl.plots.responses import thinned
-from rtctl.plots.style import colour_of, frequency_label, labelled, new_figure, plain
+from rtctl.plots.style import colour_of, labelled, new_figure, plain
 
 _MAX_TIME_PANELS = 6
 
@@ -39,7 +39,7 @@ def identification_figure(found: Identification) -> Figure:
             spare[0].legend(framealpha=0.8)
         spare[0].set_ylabel(labelled(", ".join(found.inputs), found.rig.effort_unit))
     for panel in axes[::2]:
-        panel.set_xlabel(labelled("Time", found.rig.time_unit))
+        panel.set_xlabel(labelled("Time", found.time_unit))
     _draw_frequency_response(found, *axes[1:6:2])
     for panel in (*spare[1:], *axes[7::2]):
         panel.remove()
@@ -69,5 +69,6 @@ def _draw_frequency_response(found: Identification, gain: Axes, phase: Axes, coh
     gain.set_title("Dots are measured; lines are the linear model", loc="left", fontsize=10)
     gain.legend(loc="lower left", frameon=False)
     coherence.set_ylim(0, 1.05)
+    frequency = labelled("Frequency", f"rad/{found.time_unit.replace('rows', 'row')}")
     for panel, quantity in ((gain, "Gain"), (phase, "Phase (°)"), (coherence, "Coherence")):
-        panel.set(ylabel=quantity, xlabel=frequency_label(found.rig), xlim=gain.get_xlim())
+        panel.set(ylabel=quantity, xlabel=frequency, xlim=gain.get_xlim())
