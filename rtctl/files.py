@@ -10,6 +10,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from rtctl.errors import InputError
+from rtctl.file_lock import is_being_written
 
 PathLike = str | os.PathLike[str]
 
@@ -61,6 +62,10 @@ def already_exists(path: PathLike) -> InputError:
     return InputError(f"{path} already exists. Choose another name, or pass --overwrite to replace it.")
 
 
+def being_written(path: PathLike) -> InputError:
+    return InputError(f"{path} is still being written by a run. Stop that run first, or choose another name.")
+
+
 def decode_text(data: bytes) -> str:
     """Text with "\\n" line ends from UTF-8, UTF-16, UTF-32 or, failing those, Windows code page 1252."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
@@ -107,6 +112,8 @@ def new_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     try:
         try:
             yield scratch
+            if is_being_written(target):
+                raise being_written(path)
             if not overwrite and target.exists() and not filecmp.cmp(scratch, target, shallow=False):
                 raise already_exists(path)
             scratch.replace(target)

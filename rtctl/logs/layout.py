@@ -1,12 +1,22 @@
 """What a log holds for each tick, and under which names. docs/logs.md describes the format."""
 
+import zlib
+from collections.abc import Mapping
+
 from rtctl.rig.rig import Rig
 
 FORMAT = "rtctl-log"
-VERSION = 2  # it adds the start event to version 1
+VERSION = 2  # it adds chunks, their index and the start event to version 1
 HEADER_NAME = "rtctl"
 TICKS_TOPIC = "/ticks"
 EVENTS_TOPIC = "/events"
+CHECKSUM_KEY = "crc32"
+
+
+def header_checksum(texts: Mapping[str, str]) -> str:
+    """MCAP keeps metadata outside the chunks, where no checksum covers it until the file is finished."""
+    covered = b"".join(f"{key}={texts[key]}\n".encode() for key in sorted(texts) if key != CHECKSUM_KEY)
+    return str(zlib.crc32(covered))
 
 
 def numbered(name: str, count: int, gap: str = "") -> list[str]:

@@ -17,13 +17,13 @@ from mcap.stream_reader import CRCValidationError, StreamReader
 from rtctl.controller.runnable import RunnableController
 from rtctl.errors import InputError
 from rtctl.files import PathLike, unreadable
+from rtctl.logs.container import MAGIC
 from rtctl.logs.layout import EVENTS_TOPIC, FORMAT, HEADER_NAME, TICKS_TOPIC, VERSION, Layout, signal_of
 from rtctl.lti.arrays import Array
 from rtctl.rig.documents import check_version
 from rtctl.rig.rig import Extra, Rig
 from rtctl.rig.sensors import extra_sensors
 
-MAGIC = b"\x89MCAP0\r\n"
 MAX_RECORD_BYTES = 64 * 2**20  # twice the largest controller file, which the header holds
 _ROWS_PER_BLOCK = 4096
 

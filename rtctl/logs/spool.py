@@ -11,7 +11,7 @@ from rtctl.errors import TripError
 from rtctl.safety.causes import TripCause
 
 CAPACITY_BYTES = 16 * 2**20
-_FLUSH_INTERVAL_S = 0.05
+_FLUSH_INTERVAL_S = 0.025
 _SYNC_INTERVAL_S = 1.0
 _CLOSE_TIMEOUT_S = 10.0
 
@@ -35,12 +35,6 @@ class Spool:
     def write(self, data: bytes) -> None:
         self._pieces.append(data)
         self._taken_bytes += len(data)
-
-    def tell(self) -> int:
-        return self._taken_bytes
-
-    def flush(self) -> None:
-        """The thread does this by itself."""
 
     def check(self, *, wait: bool = False) -> None:
         """Trips if the disk has failed or fallen too far behind. With `wait`, lets it catch up first."""

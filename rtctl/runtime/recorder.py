@@ -35,8 +35,6 @@ class Recorder:
 
     def flush(self, *, everything: bool = False) -> None:
         if self.fresh:
-            if self.writer:
-                self.writer.add_rows(self.fresh)
             self.latest = self.fresh[-1]
             self.ticks += len(self.fresh)
             self._untallied += self.fresh
@@ -46,7 +44,7 @@ class Recorder:
 
     def event(self, kind: str, message: str, **fields: Any) -> None:
         """Something that happened before the next tick."""
-        self.flush()
+        self.flush(everything=True)
         self.events.append({"kind": kind, "tick": self.ticks, "message": message, **fields})
         if self.writer:
             self.writer.add_event(kind, self.ticks, message, **fields)
@@ -60,6 +58,8 @@ class Recorder:
         block = np.fromiter(itertools.chain.from_iterable(self._untallied), float, width * len(self._untallied))
         block = block.reshape(-1, width)
         self._untallied.clear()
+        if self.writer:
+            self.writer.add_rows(block)
         times, error, effort = block[:, 0], block[:, columns["r"]] - block[:, columns["y"]], block[:, columns["u"]]
         self.error.add(times, error, self._last_error, self._rig.sample_time)
         self.effort.add(times, effort, self._last_effort, self._rig.sample_time)

@@ -16,6 +16,7 @@ from rtctl.errors import InputError, TripError
 from rtctl.logs.reader import LogReader
 from rtctl.logs.spool import Spool
 from rtctl.logs.writer import LogWriter, create_log_file
+from tests.logs.version_1 import without_chunks
 from tests.support import RTCTL, SAMPLES, ScriptedClock, posix_only, wait_until
 
 
@@ -23,6 +24,11 @@ from tests.support import RTCTL, SAMPLES, ScriptedClock, posix_only, wait_until
 def path(ecp210, diophantine, tmp_path):
     rtctl.run(ecp210, diophantine, input_step=0.9, duration=1, fast=True, log=tmp_path / "run.mcap")
     return tmp_path / "run.mcap"
+
+
+@pytest.fixture
+def unchunked(path):
+    return without_chunks(path)
 
 
 def test_the_mcap_library_reads_a_log_as_plain_json(path):
@@ -40,7 +46,8 @@ def test_the_stored_version_1_logs_replay_to_the_bit(name):
     assert rtctl.replay(log).identical
 
 
-def test_a_log_cut_anywhere_gives_its_whole_ticks(path):
+def test_a_log_cut_anywhere_gives_its_whole_ticks(unchunked):
+    path = unchunked
     whole, data = rtctl.read_log(path), path.read_bytes()
     first = data.index(b'{"t":0.0,')
     for length in [*range(first, first + 450, 7), len(data) // 2 + first // 2]:
@@ -52,7 +59,8 @@ def test_a_log_cut_anywhere_gives_its_whole_ticks(path):
     assert rtctl.replay(path).identical
 
 
-def test_a_growing_log_is_read_piece_by_piece(path):
+def test_a_growing_log_is_read_piece_by_piece(unchunked):
+    path = unchunked
     whole, data = rtctl.read_log(path), path.read_bytes()
     reader, pieces = LogReader(path), []
     for length in [*range(data.index(b'{"t":0.0,'), len(data), 997), len(data), len(data)]:
@@ -107,7 +115,8 @@ def test_replay_names_the_column_that_it_lacks(cli, path, monkeypatch):
     assert "other.mcap has no column 'command'. It has t, r, y, u. A replay needs" in " ".join(told.split())
 
 
-def test_replay_names_the_first_tick_that_was_changed(path):
+def test_replay_names_the_first_tick_that_was_changed(unchunked):
+    path = unchunked
     before = f'"command":{float(rtctl.read_log(path)["command"][12])!r}'.encode()
     after = before[:-8] + (b"1" if before[-8:-7] != b"1" else b"2") + before[-7:]
     path.write_bytes(path.read_bytes().replace(before, after, 1))
@@ -116,7 +125,8 @@ def test_replay_names_the_first_tick_that_was_changed(path):
     assert "checksum" in found.notes[0]
 
 
-def test_a_garbled_tick_ends_the_log_with_a_note(path):
+def test_a_garbled_tick_ends_the_log_with_a_note(unchunked):
+    path = unchunked
     path.write_bytes(path.read_bytes().replace(b'{"t":0.5,', b'{"t"?0.5,'))
     found = rtctl.replay(path)
     assert (found.ticks, found.identical) == (50, False)
@@ -170,7 +180,8 @@ class Disk(io.BytesIO):
 def test_a_stalled_disk_delays_no_tick_and_then_trips(ecp210, diophantine, monkeypatch):
     disk = Disk()
     monkeypatch.setattr("rtctl.bench.plan.create_log_file", lambda *_, **__: disk)
-    monkeypatch.setattr("rtctl.bench.plan.Spool", lambda file: Spool(file, 100_000))
+    monkeypatch.setattr("rtctl.bench.plan.Spool", lambda file: Spool(file, 20_000))
+    monkeypatch.setattr("rtctl.logs.writer.CHUNK_TICKS", 64)
     monkeypatch.setattr("rtctl.logs.spool._CLOSE_TIMEOUT_S", 0.01)
     result = rtctl.run(ecp210, diophantine, duration=100, clock=ScriptedClock(), log="unused.mcap")
     disk.working.set()
