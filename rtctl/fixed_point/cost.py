@@ -12,8 +12,7 @@ from rtctl.errors import DesignError, InputError
 from rtctl.fixed_point import effects
 from rtctl.fixed_point.effects import LimitCycle, Noise
 from rtctl.fixed_point.rounded_loop import RoundedLoop
-from rtctl.fixed_point.search import NOT_REALISABLE, RealisationSearch
-from rtctl.fixed_point.trial_loop import FixedPointTestLoop
+from rtctl.fixed_point.search import NOT_REALISABLE, search_for
 from rtctl.rig.rig import RigLike, load_rig
 
 
@@ -72,10 +71,10 @@ def quantisation_cost(
     integer = integer and (integer.uncompensated or integer)
     with np.errstate(all="ignore"):
         try:
-            loop = FixedPointTestLoop(designed, loaded)
+            search = search_for(designed, loaded, *((integer.structure, integer.rounding) if integer else ()))
         except DesignError:
             return QuantisationCost(bits, False, "the loop is unstable even in floating point")
-        search = RealisationSearch(loop, integer.structure, integer.rounding) if integer else RealisationSearch(loop)
+        loop = search.loop
         grade = search.trials(integer.program.width).grade(integer) if integer else search.best(bits)
         least_bits = search.least_bits(bits)
         if grade is None:

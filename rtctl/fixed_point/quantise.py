@@ -10,8 +10,7 @@ from rtctl.controller.integer.program import MAX_BITS
 from rtctl.controller.integer.realisation import MIN_BITS
 from rtctl.errors import DesignError, InputError, suggestion
 from rtctl.fixed_point.friction import with_friction
-from rtctl.fixed_point.search import NOT_REALISABLE, ROUNDINGS, STRUCTURES, RealisationSearch
-from rtctl.fixed_point.trial_loop import FixedPointTestLoop
+from rtctl.fixed_point.search import NOT_REALISABLE, ROUNDINGS, STRUCTURES, search_for
 from rtctl.rig.rig import RigLike, load_rig
 
 
@@ -38,7 +37,7 @@ def quantise(
     runs_on = loaded.rig if rig is None else load_rig(rig)
     runs_on.require_model("fixed point (unlike --arithmetic float)")
     with np.errstate(all="ignore"):
-        search = RealisationSearch(FixedPointTestLoop(loaded, runs_on), structure, rounding)
+        search = search_for(loaded, runs_on, structure, rounding)
         if not search.graphs:
             other = "Lower its order, or raise 'sample_time'." if structure == "auto" else "Leave 'structure' out."
             raise DesignError(

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from rtctl.controller.form import Controller
 from rtctl.controller.integer import IntegerController
 from rtctl.controller.integer.program import DEVICE_LIMITS, MAX_BITS
 from rtctl.controller.integer.realisation import MIN_BITS
@@ -18,6 +20,7 @@ from rtctl.fixed_point.rounded_loop import RoundedLoop, step_paths
 from rtctl.fixed_point.scaled import Samples, ScaledStateSpace
 from rtctl.fixed_point.trial_loop import FixedPointTestLoop, Trace
 from rtctl.fixed_point.trials import Grade, Trials
+from rtctl.rig.rig import Rig
 
 AUTOMATIC = {"delta": structures.delta, "difference": structures.difference, "cascade": structures.cascade}
 STRUCTURES = ("auto", *AUTOMATIC, "compensated", "direct")
@@ -26,6 +29,7 @@ NOT_REALISABLE = "a gain or a range is too large for the words, or the program i
 _MANY_STATES = 12  # past which the middle scaling is left out, to save time
 _IN_DELTA_FORM = ("delta", "compensated")
 _MOST_TRIED = 4
+_KEPT_SEARCHES = 16
 _RANKING_ANGLES = 80
 _JUMP_PENALTY, _MULTIPLY_PENALTY = 0.05, 3e-4  # added to the predicted error for each smaller jump, and each multiply
 
@@ -141,3 +145,22 @@ class RealisationSearch:
         )
         error = float((powers[:, 2] / unavoidable).max() + (step_error / (size + 1e-300)).max() / 0.003**2)
         return error if math.isfinite(error) else math.inf
+
+
+def search_for(controller: Controller, rig: Rig, structure: str = "auto", rounding: str = "carry") -> RealisationSearch:
+    """Recent searches are kept, since a controller's analysis, its runs in integers and its export need the same."""
+    return _kept_search(_Subject(repr((controller.to_dict(), rig.to_dict())), controller, rig), structure, rounding)
+
+
+@dataclass(frozen=True)
+class _Subject:
+    """Two are equal if their files would be."""
+
+    content: str
+    controller: Controller = field(compare=False)
+    rig: Rig = field(compare=False)
+
+
+@lru_cache(_KEPT_SEARCHES)
+def _kept_search(subject: _Subject, structure: str, rounding: str) -> RealisationSearch:
+    return RealisationSearch(FixedPointTestLoop(subject.controller, subject.rig), structure, rounding)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -118,18 +119,19 @@ class FixedPointTestLoop:
         plant = Equations(self.plant, drives)
         resolutions = self.resolutions if converters and self.resolutions is not None else [None] * p
         dac_steps = self.dac_steps if converters and self.dac_steps is not None else [None] * m
-        lines = [f"y{i} = {rounded(plant.outputs[i], resolutions[i])} + offsets[{i}]" for i in range(p)]
-        setpoints = listed(f"setpoints[{i}]" for i in self.controlled)
+        lines = [f"y{i} = {rounded(plant.outputs[i], resolutions[i])} + offset{i}" for i in range(p)]
+        setpoints = listed(f"r{i}" for i in self.controlled)
         lines.append(f"{listed(commands)} = output({setpoints}, {listed(measured)})")
         for i, (lowest, highest) in enumerate(scenario.effort_limits.T):
-            lines.append(f"u{i} = c{i} + overrides[{i}]")
-            lines += saturation_source(f"u{i}", f"loads[{i}]", f"drive{i}", lowest, highest)
+            lines.append(f"u{i} = c{i} + override{i}")
+            lines += saturation_source(f"u{i}", f"load{i}", f"drive{i}", lowest, highest)
             lines.append(f"drive{i} = {rounded(f'drive{i}', dac_steps[i])}")
         lines += [f"update({listed(applied)})", *plant.advance, f"return {listed(measured + commands + applied)}"]
-        source = {"tick(setpoints, loads, offsets, overrides)": lines}
+        inputs = names("r", p) + names("load", m) + names("offset", p) + names("override", m)
+        source = {f"tick{listed(inputs)}": lines}
         (tick,) = compile_functions(plant.variables, source, output=stepper.output, update=stepper.update)
-        signals = (scenario.setpoints, scenario.loads, scenario.offsets, scenario.overrides)
-        rows = np.array(list(map(tick, *(signal.tolist() for signal in signals))))
+        signals = np.hstack([scenario.setpoints, scenario.loads, scenario.offsets, scenario.overrides])
+        rows = np.fromiter(chain.from_iterable(map(tick, *signals.T.tolist())), float).reshape(len(signals), -1)
         return Trace(scenario, rows[:, :p], rows[:, p : p + m], rows[:, p + m :])
 
     def _with_every_setpoint(self, system: DiscreteSystem) -> DiscreteSystem:

@@ -177,7 +177,7 @@ def resolvent_product(a: Array, b: Array, c: Array, points: ComplexArray) -> Com
     if n <= _MAX_STATES_SOLVED_DIRECTLY:
         # Elimination keeps the tiny high-frequency gain of a steep plant; a Schur form would round it away.
         parts = np.array_split(points, 1 + len(points) * n * n // 2**21)
-        return np.concatenate([c @ np.linalg.solve(part[:, None, None] * np.eye(n) - a, b[None]) for part in parts])
+        return np.concatenate([c @ np.linalg.solve(_shifted(a, part), b[None]) for part in parts])
     triangle, basis = scipy.linalg.schur(a.astype(complex), output="complex")
     forcing = basis.conj().T @ b
     states = np.zeros((n, len(points), b.shape[1]), dtype=complex)
@@ -185,6 +185,14 @@ def resolvent_product(a: Array, b: Array, c: Array, points: ComplexArray) -> Com
         driven = forcing[i] + np.tensordot(triangle[i, i + 1 :], states[i + 1 :], 1)
         states[i] = driven / (points[:, None] - triangle[i, i])
     return np.asarray(np.tensordot(c @ basis, states, 1).transpose(1, 0, 2), dtype=complex)
+
+
+def _shifted(a: Array, points: ComplexArray) -> ComplexArray:
+    """zI − a at each point z. Multiplying out the zeros of I would take nearly as long as solving."""
+    entries = np.empty((len(points), a.size), dtype=complex)
+    entries[:] = (0.0 - a.ravel()).astype(complex)
+    entries[:, :: len(a) + 1] += points[:, None]
+    return entries.reshape(len(points), *a.shape)
 
 
 def _solve_static_loop(gain: Array, right: Array) -> Array:

@@ -4,6 +4,7 @@ For a few states it is ten times quicker than NumPy, and it rounds the same on e
 Only floats and names made here enter the source, never a file's text.
 """
 
+import functools
 import itertools
 import linecache
 import math
@@ -22,6 +23,7 @@ from rtctl.lti.arrays import Array
 from rtctl.lti.discrete import DiscreteSystem
 
 _TERMS_PER_GROUP = 200  # the compiler recurses once for each term of a sum
+KEPT_KERNELS = 64  # searches step the same system many times, and compiling takes as long as a short run
 _serial_numbers = itertools.count()
 
 
@@ -75,6 +77,7 @@ def compile_functions(
     return list(namespace.pop("build")())
 
 
+@functools.lru_cache(KEPT_KERNELS)
 def _compile_traceably(source: str) -> CodeType:
     """Tracebacks and debuggers can show the source for as long as the result is alive."""
     name = f"<rtctl kernel {next(_serial_numbers)}>"
@@ -117,4 +120,4 @@ def simulate(system: DiscreteSystem, inputs: ArrayLike) -> Array:
         {f"step({', '.join(variables)})": [f"y = {listed(equations.outputs)}", *equations.advance, "return y"]},
     )
     columns = np.asarray(inputs, dtype=float).reshape(-1, system.n_inputs).T.tolist()
-    return np.array(list(map(step, *columns)), dtype=float).reshape(-1, system.n_outputs)
+    return np.fromiter(itertools.chain.from_iterable(map(step, *columns)), float).reshape(-1, system.n_outputs)

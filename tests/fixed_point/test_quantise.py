@@ -1,5 +1,5 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -123,7 +123,7 @@ def half_integrating():
         lambda: rtctl.design_controller("ecp210-one-mass", "pid", kp=1),
         lambda: rtctl.design_controller("ecp210", disturbance=["input-step", "sine:5"], pole=0.8),
         lambda: rtctl.design_controller("laughlin", "smith"),
-        lambda: rtctl.design_controller("column", "pid-lqr"),
+        lambda: rtctl.design_controller("column", "pid-lqr", decay=0.08, w=0.2),
     ],
 )
 def test_other_controllers_follow_floating_point_and_replay(make, tmp_path):
@@ -223,8 +223,16 @@ def test_the_cost_of_another_controllers_realisation_is_refused(diophantine):
         rtctl.quantisation_cost("ecp210", diophantine, rtctl.quantise(half_integrating()))
 
 
-def test_the_choice_is_repeatable(diophantine):
+def test_the_choice_is_repeatable(diophantine, ecp210):
     assert rtctl.quantise(diophantine) == rtctl.quantise(diophantine, "ecp210")
+    assert rtctl.quantise(diophantine) == rtctl.quantise(diophantine, ecp210.replace(name="searched afresh"))
+
+
+def test_a_kept_search_serves_no_other_controller_or_rig(diophantine, ecp210):
+    weaker = replace(diophantine, system=replace(diophantine.system, b=diophantine.system.b * [0.9, 0.9, 1]))
+    weaker = replace(weaker, system=replace(weaker.system, d=weaker.system.d * 0.9))
+    pairs = (diophantine, ecp210), (weaker, ecp210), (diophantine, ecp210.replace(actuator={"bits": 14}))
+    assert len({rtctl.quantise(*pair, check=False).program for pair in pairs}) == 3
 
 
 @pytest.mark.parametrize(
@@ -271,6 +279,7 @@ def test_the_cost_of_what_cannot_work_is_reported(ecp210, paper_controllers):
     assert "not good enough" in cost.rows()[0][1]
 
 
+@pytest.mark.slow
 def test_states_that_grow_for_longer_than_any_trial_run_still_fit():
     slow = rtctl.load_controller(SAMPLES / "column-mu-optimal.json")  # its slowest mode lasts 7500 ticks
     exact, counted = (

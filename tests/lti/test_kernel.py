@@ -3,7 +3,7 @@ import traceback
 
 import pytest
 
-from rtctl.lti.kernel import compile_functions
+from rtctl.lti.kernel import KEPT_KERNELS, compile_functions
 
 
 def test_a_traceback_shows_generated_source_however_much_is_compiled_later():
@@ -11,7 +11,7 @@ def test_a_traceback_shows_generated_source_however_much_is_compiled_later():
     before = len(linecache.cache)
     for i in range(300):
         compile_functions({}, {"constant()": [f"return {i}"]})
-    assert len(linecache.cache) <= before
+    assert len(linecache.cache) <= before + KEPT_KERNELS
     with pytest.raises(ZeroDivisionError) as error:
         divide(0)
     assert traceback.extract_tb(error.tb)[-1].line == "total = total / x"
