@@ -1,7 +1,11 @@
+import gc
 import os
+import sys
 
 # The matrices are tiny, and tests run side by side: more threads only fight for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Without stored bytecode, each worker and each process that a test starts would compile all that it imports.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -9,6 +13,7 @@ from hypothesis import HealthCheck, settings
 import rtctl
 from tests.support import NO_SHARED_FOLDER, Cli
 
+sys.dont_write_bytecode = False
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
@@ -30,6 +35,21 @@ def pytest_runtest_makereport():
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report():
     return _fail_if_skipped((yield))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow, as .ci/run does")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_collection_finish():
+    """What has been imported stays to the end, so the garbage collector need not go through it again and again."""
+    gc.freeze()
 
 
 @pytest.fixture

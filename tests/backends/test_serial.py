@@ -88,17 +88,18 @@ def test_hardware_rides_through_damaged_frames(metal, gentle, fault):
     assert wire.motor[-1][2] == [0.0]
 
 
-def test_with_one_frame_in_a_hundred_damaged_only_true_values_get_through(ecp210, gentle):
+@pytest.mark.parametrize("share", [0.1, pytest.param(1, marks=pytest.mark.slow)])
+def test_with_one_frame_in_a_hundred_damaged_only_true_values_get_through(ecp210, gentle, share):
     wire = Wire(ecp210, Faults(drop=0.002, corrupt=0.006, repeat=0.001, late=0.001), seed=1)
     sine = "setpoint:sine:amplitude=0.5,frequency=1"
-    result = run_on(wire, gentle, fast=True, input_step=0.9, signals=[sine], duration=1000.0)
+    result = run_on(wire, gentle, fast=True, input_step=0.9, signals=[sine], duration=1000.0 * share)
     log, step = result.data, ecp210.dac_steps[0]
-    assert (result.ticks, result.trip) == (100_000, None)
-    assert 2700 < wire.cable.spoilt < 3600 and 1400 < result.missed < 2200
+    assert (result.ticks, result.trip) == (100_000 * share, None)
+    assert 2700 < wire.cable.spoilt / share < 3600 and 1400 < result.missed / share < 2200
 
     *writes, _ = (write for write in wire.motor if write[1] or any(write[2]))
     commanded = np.rint((log["u"] + log["d"]) / step) * step
-    assert len(writes) > 96_000
+    assert len(writes) > 96_000 * share
     assert all(efforts[0] == commanded[tick] and not log["missed"][tick] for _, tick, efforts in writes)
 
     plant, truth = LoopbackBackend(ecp210), {tick: efforts for _, tick, efforts in writes}

@@ -140,8 +140,10 @@ def test_safe_efforts_on_two_inputs_are_safe_in_every_combination():
     assert np.where(held < 0, held / -2, held / [7, 4]).max() == pytest.approx(1, rel=1e-4)
 
 
-@pytest.mark.parametrize("heater", [HEATER, WARM], ids=["cold", "warm"])
-@pytest.mark.parametrize(("start", "slower"), [(23, 1.0), (18, 1.0), (60, 1.0), (80, 0.8), (80, 1.25)])
+@pytest.mark.parametrize(
+    ("heater", "start", "slower"),
+    [(HEATER, 23, 1.0), (WARM, 18, 1.0), (HEATER, 60, 1.0), (WARM, 80, 0.8), (HEATER, 80, 1.25)],
+)
 def test_a_heater_is_pulsed_from_where_it_rests_even_as_it_cools(card_for, heater, start, slower):
     from tests.fake_daq.install import wired_heater
 

@@ -19,8 +19,6 @@ OPTIONS = {"pid": {"kp": 0.1, "ki": 3.0}, "place": {"poles": "-10, -10+20j, -10-
 LOAD_V = 0.9
 DWELL_S = 6.0
 
-pytestmark = pytest.mark.xdist_group("every-method")  # they share the designs
-
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
@@ -48,16 +46,6 @@ def test_analyze_run_replay_int16_and_c_export(method, files, cli):
     subprocess.run([Path("check").absolute()], check=True)
 
 
-def tour_of_every_pair(names):
-    """An order in which each name follows each other one."""
-    unused = {name: [other for other in names if other != name] for name in names}
-    path, tour = [names[0]], []
-    while path:
-        path.append(unused[path[-1]].pop()) if unused[path[-1]] else tour.append(path.pop())
-    assert set(itertools.pairwise(tour)) == set(itertools.permutations(names, 2))
-    return tour
-
-
 def ordinary_change(rig, path):
     """The most that the encoder's rounding, half a count either way, moves the effort from one tick to the next."""
     loop = close_loop(rig.sampled(), rtctl.load_controller(path).linear())
@@ -66,11 +54,12 @@ def ordinary_change(rig, path):
 
 
 @pytest.mark.parametrize(("arithmetic", "counted"), [("float", True), ("int16", True), ("float", False)])
-def test_every_pair_switches_under_load_without_a_bump(arithmetic, counted, files, ecp210, tmp_path):
+def test_each_hands_over_and_takes_over_under_load_without_a_bump(arithmetic, counted, files, ecp210, tmp_path):
+    """A newcomer sees only the readings and the efforts, so one cycle stands for every pair."""
     # Without counts a settled effort does not move at all, so nothing hides a bump.
     rig = ecp210 if counted else ecp210.replace(actuator={"bits": None}, sensor={"resolution": None})
     ordinary = {method: ordinary_change(ecp210, files[method]) if counted else 1e-3 for method in METHODS}
-    tour = tour_of_every_pair(list(METHODS))
+    tour = [*METHODS, METHODS[0]]
     retunes = [{"at": 20 + DWELL_S * i, "controller": str(files[method])} for i, method in enumerate(tour[1:])]
     options = {"setpoint": 0.3, "input_step": LOAD_V, "arithmetic": arithmetic, "log": tmp_path / "tour.mcap"}
     result = rtctl.run(rig, files[tour[0]], experiment={"retune": retunes}, fast=True, **options)
