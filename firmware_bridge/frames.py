@@ -14,6 +14,7 @@ _SHORTEST_BODY = _HEAD.size + _CRC_BYTES
 _LONGEST_ENCODED = _SHORTEST_BODY + MAX_PAYLOAD + 1
 _CRC_RESIDUE = 0x2144DF1C  # the CRC of any bytes followed by their own CRC
 OVERHEAD_BYTES = _SHORTEST_BODY + 3
+_BITS_PER_BYTE = 10  # with the start bit and the stop bit
 
 Frame = tuple[int, int, bytes]  # kind, sequence number, payload
 
@@ -22,6 +23,10 @@ def encode(kind: int, sequence: int, payload: bytes = b"") -> bytes:
     """The leading zero ends whatever noise came before, so that noise never costs the next frame."""
     body = _HEAD.pack(kind, sequence & SEQUENCE_MASK) + payload
     return b"\0%b\0" % cobs.encode(body + crc32(body).to_bytes(_CRC_BYTES, "little"))
+
+
+def wire_time_s(payload_bytes: int, baud_rate: float) -> float:
+    return (OVERHEAD_BYTES + payload_bytes) * _BITS_PER_BYTE / baud_rate
 
 
 def is_newer(sequence: int, than: int) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Self
 
-VERSION = 2  # it adds SENSOR, OUTPUT and one field of IDENTITY to version 1
+VERSION = 2  # it adds SENSOR, OUTPUT, three fields of IDENTITY and one fault to version 1
 MAX_CHANNELS = 16
 INT32_MAX = 2**31 - 1
 LOCK_STEP_PATIENCE_NS = 10**10  # of real time, since simulated time stands still when the host has gone
@@ -34,6 +34,7 @@ class Fault(IntEnum):
     TRAVEL = 2
     SWITCH = 3
     OVERRUN = 4
+    LOST_COUNTS = 5
 
 
 class Refusal(IntEnum):
@@ -65,10 +66,12 @@ class Identity:
     program_bytes: int = 0
     queue_words: int = 0
     one_sided: int = 0  # a bit for each output whose counts start at 0; the lowest bit is the first output's
+    encoders: int = 0  # a bit for each sensor whose edges the device counts in software
+    edge_rate: int = 0  # how many edges a second it can count on those together, or zero if that is not known
     version: int = VERSION
 
     _HEAD = struct.Struct("<BHBBBBQHH")
-    _ONE_SIDED = struct.Struct("<H")
+    _SINCE_VERSION_2 = struct.Struct("<HHI")
 
     def count_range(self, output: int) -> tuple[int, int]:
         """The lowest and the highest count of that output's converter."""
@@ -81,7 +84,7 @@ class Identity:
         channels = (len(self.sensor_steps), len(self.output_steps), self.dac_bits)
         room = (self.period_ns, self.program_bytes, self.queue_words)
         head = self._HEAD.pack(self.version, sequence, self.simulator, *channels, *room)
-        head += self._ONE_SIDED.pack(self.one_sided) if self.version > 1 else b""
+        head += self._SINCE_VERSION_2.pack(self.one_sided, self.encoders, self.edge_rate) if self.version > 1 else b""
         return head + struct.pack(f"<{len(steps)}f", *steps) + self.name.encode("ascii", "replace")[:32]
 
     @classmethod
@@ -90,14 +93,14 @@ class Identity:
             raise VersionError(payload[0])
         try:
             version, sequence, simulator, sensors, outputs, bits, *room = cls._HEAD.unpack_from(payload)
-            rest, one_sided = payload[cls._HEAD.size :], 0
+            rest, added = payload[cls._HEAD.size :], (0, 0, 0)
             if version > 1:
-                (one_sided,), rest = cls._ONE_SIDED.unpack_from(rest), rest[cls._ONE_SIDED.size :]
+                added, rest = cls._SINCE_VERSION_2.unpack_from(rest), rest[cls._SINCE_VERSION_2.size :]
             steps = struct.unpack_from(f"<{sensors + outputs}f", rest)
         except struct.error:
             raise ProtocolError("its IDENTITY message is cut short") from None
         name = "".join(chr(code) if 32 <= code < 127 else "?" for code in rest[4 * len(steps) :])
-        others = [*room, one_sided, version]
+        others = [*room, *added, version]
         return cls(name, simulator == 1, bits, steps[:sensors], steps[sensors:], *others), sequence
 
 

@@ -4,15 +4,19 @@ import os
 import select
 import socket
 import sys
+import time
 from contextlib import suppress
 from typing import Protocol
 from urllib.parse import urlsplit
 
 import serial
 
+from firmware_bridge.frames import MAX_PAYLOAD, wire_time_s
+
 CHUNK_BYTES = 4096
 _CONNECT_TIMEOUT_S = 5.0
-_POLL_S, _WRITE_TIMEOUT_S = 0.001, 0.05
+_POLL_S, _WRITE_SLACK_S = 0.001, 0.05
+BOOT_S = 2.0  # an Arduino's bootloader starts the sketch within this time, if nothing is sent to it
 
 
 class Port(Protocol):
@@ -51,7 +55,10 @@ class SocketPort:
 
 
 class PyserialPort:
-    """Its timeout stays fixed, since changing it sets the whole port up again."""
+    """Its timeouts stay fixed, since changing one sets the whole port up again.
+
+    On Windows a write lasts until the bytes have left, and is cut short by its timeout.
+    """
 
     def __init__(self, port: serial.Serial) -> None:
         self._port = port
@@ -95,6 +102,14 @@ def is_socket(url: str) -> bool:
     return url.lower().startswith("socket://")
 
 
+def _has_modem_lines(port: serial.Serial) -> bool:
+    """A pseudo-terminal has none."""
+    try:
+        return port.cts is not None
+    except OSError:
+        return False
+
+
 def open_port(url: str, baud_rate: int) -> Port:
     """`url` is a port's name, or anything that pyserial's serial_for_url takes."""
     try:
@@ -103,9 +118,12 @@ def open_port(url: str, baud_rate: int) -> Port:
             if not (parts.hostname and parts.port):
                 raise ValueError("write it as socket://HOST:PORT")
             return SocketPort(socket.create_connection((parts.hostname, parts.port), _CONNECT_TIMEOUT_S))
-        port = serial.serial_for_url(url, baud_rate, timeout=_POLL_S, write_timeout=_WRITE_TIMEOUT_S, exclusive=True)
+        write_timeout_s = _WRITE_SLACK_S + wire_time_s(MAX_PAYLOAD, baud_rate)
+        port = serial.serial_for_url(url, baud_rate, timeout=_POLL_S, write_timeout=write_timeout_s, exclusive=True)
     except Exception as error:  # pyserial also lets ValueError and termios.error through
         raise OSError(getattr(error, "strerror", None) or str(error)) from None
+    if type(port) is serial.Serial and _has_modem_lines(port):
+        time.sleep(BOOT_S)  # opening the port raised DTR, which resets an Arduino
     if sys.platform == "win32" or type(port) is not serial.Serial:
         return PyserialPort(port)
     with suppress(ValueError, NotImplementedError):

@@ -2,12 +2,16 @@
  *
  * The board's main() sets up its pins with the amplifier off, calls firmware_start() once, and then calls
  * firmware_poll() for ever. No function here is called from an interrupt, and none may wait for long. */
-#ifndef BOARD_H
-#define BOARD_H
+#ifndef RTCTL_BOARD_H
+#define RTCTL_BOARD_H
 
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
 
 typedef struct {
     const char *name;          /* up to 32 characters */
@@ -28,6 +32,13 @@ typedef struct {
     /* What each output holds from power-on and after every stop; NULL for zeros. It belongs to the board, since a reset
      * forgets whatever the PC said. The PC refuses a rig whose off effort is another. */
     const int32_t *off_counts;
+
+    /* For encoders that software counts, and otherwise zeros. `encoders` has a bit for each such sensor, and `edge_rate`
+     * is how many edges a second the board can count on all of them together, or 0 if that is not known.
+     * `take_miscounted` gives the number of a sensor that has lost counts since the last call, or -1. */
+    uint16_t encoders;
+    uint32_t edge_rate;
+    int (*take_miscounted)(void);
 } board_description;
 
 extern const board_description board;
@@ -35,10 +46,10 @@ extern const board_description board;
 /* Counts up for ever, and wraps at 2^32. */
 uint32_t board_microseconds(void);
 
-/* False if no byte is waiting. Keep room for 512 bytes. */
+/* False if no byte is waiting. Keep room for all that can arrive during one call of firmware_poll(). */
 bool board_receive(uint8_t *byte);
 
-/* Queues the bytes. It may drop them if there is no room. */
+/* Queues one frame. If there is no room for it, drop it: waiting would hold up the guards and the next tick. */
 void board_send(const uint8_t *bytes, size_t count);
 
 /* Counts that wrap at 2^32, from any origin. For an absolute sensor, count 0 must be a reading of 0. */
@@ -51,5 +62,9 @@ void board_enable_amplifier(bool on);
 
 /* The number of a closed limit switch, from 0, or -1 if all are open. */
 int board_closed_switch(void);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

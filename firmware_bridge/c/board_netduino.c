@@ -1,6 +1,6 @@
 /* The start-up, clock and serial port of QEMU's netduinoplus2, an STM32F405 with a Cortex-M4.
  *
- * A real chip also needs its clocks and pins set up, and a queue for sending. QEMU models none of those. */
+ * A real chip also needs its clocks and pins set up. QEMU models neither. */
 #include "board.h"
 #include "firmware.h"
 
@@ -30,6 +30,8 @@ enum { RESET_VECTOR = 1, SYSTICK_VECTOR = 15, FIRST_IRQ_VECTOR = 16, USART1_IRQ 
 
 static volatile uint8_t received[1024];
 static volatile uint32_t received_count, taken_count;
+static uint8_t queued[1024];
+static uint32_t queued_count, sent_count;
 
 uint32_t board_microseconds(void) {
     return TIM2_CNT;
@@ -42,11 +44,15 @@ bool board_receive(uint8_t *byte) {
     return true;
 }
 
+/* QEMU's port has no interrupt for sending, so the main loop hands it whatever it has room for. */
+static void send_what_fits(void) {
+    while (sent_count != queued_count && USART1_SR & SR_TXE) USART1_DR = queued[sent_count++ % sizeof queued];
+}
+
 void board_send(const uint8_t *bytes, size_t count) {
-    while (count--) {
-        while (!(USART1_SR & SR_TXE)) {}
-        USART1_DR = *bytes++;
-    }
+    if (count > sizeof queued - (queued_count - sent_count)) return;
+    while (count--) queued[queued_count++ % sizeof queued] = *bytes++;
+    send_what_fits();
 }
 
 static void on_byte(void) {
@@ -76,7 +82,8 @@ static void run(void) {
 
     firmware_start();
     for (;;) {
-        if (firmware_poll() < WAKE_INTERVAL_US) continue;
+        send_what_fits();
+        if (firmware_poll() < WAKE_INTERVAL_US || sent_count != queued_count) continue;
         /* A byte that came between the test and the sleep would otherwise wait for the next wake-up. */
         __asm__ volatile("cpsid i" ::: "memory");
         if (taken_count == received_count) __asm__ volatile("wfi");

@@ -67,6 +67,8 @@ static void send_identity(void) {
     frame_put(FIRMWARE_PROGRAM_BYTES, 2);
     frame_put(FIRMWARE_QUEUE_WORDS, 2);
     frame_put(board.one_sided, 2);
+    frame_put(board.encoders, 2);
+    frame_put(board.edge_rate, 4);
     put_steps(board.sensor_steps, board.n_sensors);
     put_steps(board.output_steps, board.n_outputs);
     for (size_t i = 0; i < MAX_NAME && board.name[i]; i++) frame_put((uint8_t)board.name[i], 1);
@@ -126,9 +128,14 @@ static void keep_plant_in_time(void) {
     if (in_phase) advance_plant_to((uint32_t)((now_ns - epoch_ns) / period_ns));
 }
 
-/* A simulator's readings are true as they are. */
+static int take_miscounted(void) {
+    return board.take_miscounted ? board.take_miscounted() : -1;
+}
+
+/* Counts that were lost before this do not matter. A simulator's readings are true as they are. */
 static void zero_sensors(void) {
     board_read_sensors(origins);
+    take_miscounted();
     for (size_t i = 0; i < board.n_sensors; i++) {
         origins[i] = is_absolute[i] || is_simulator() ? 0 : as_signed((uint32_t)origins[i] - (uint32_t)presets[i]);
     }
@@ -142,8 +149,12 @@ static void read_sensors(void) {
 /* False if the device has switched off. */
 static bool read_guarded_sensors(void) {
     read_sensors();
-    int closed = board_closed_switch();
-    if (closed >= 0) trip(FAULT_SWITCH, (uint8_t)closed);
+    int closed = board_closed_switch(), miscounted = take_miscounted();
+    if (closed >= 0) {
+        trip(FAULT_SWITCH, (uint8_t)closed);
+    } else if (miscounted >= 0) {
+        trip(FAULT_LOST_COUNTS, (uint8_t)miscounted);
+    }
     for (uint8_t i = 0; i < board.n_sensors && is_running(); i++) {
         if (clipped(sensors[i], travel_limits[i]) != sensors[i]) trip(FAULT_TRAVEL, i);
     }

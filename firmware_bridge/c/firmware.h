@@ -6,6 +6,10 @@
 
 #include "integer_step.h"
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 /* Each of these may be lowered with -D to fit a small board. The PC asks what there is room for. */
 #ifndef FIRMWARE_MAX_CHANNELS
 #define FIRMWARE_MAX_CHANNELS 16 /* sensors, and outputs; the protocol allows no more */
@@ -23,5 +27,9 @@ void firmware_start(void);
 /* Does whatever is due: a frame, a tick, the watchdog, the limits. Gives how many microseconds the board may then
  * sleep, unless a byte arrives. Calling it sooner does no harm. */
 uint32_t firmware_poll(void);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -2,10 +2,15 @@
 
 #include "board.h"
 
+/* A board with few channels may lower this with -D to the size of its IDENTITY, or of its TICK if that is longer. */
+#ifndef FIRMWARE_MAX_SENT_PAYLOAD
+#define FIRMWARE_MAX_SENT_PAYLOAD MAX_PAYLOAD
+#endif
+
 /* A body is shorter than COBS's longest run of 254 bytes, so both directions work in place. The first two bytes of
  * the buffer are for the leading zero and the first distance. */
 #define BODY_START 2
-static uint8_t outgoing[BODY_START + MAX_BODY + 1];
+static uint8_t outgoing[BODY_START + FRAME_HEAD + FIRMWARE_MAX_SENT_PAYLOAD + FRAME_CRC + 1];
 static size_t outgoing_count;
 
 uint64_t get_unsigned(const uint8_t *at, size_t bytes) {
@@ -65,7 +70,7 @@ void frame_begin(uint8_t kind, uint16_t sequence) {
 }
 
 void frame_put(uint64_t value, size_t bytes) {
-    for (; bytes && outgoing_count < BODY_START + MAX_BODY; bytes--, value >>= 8) {
+    for (; bytes && outgoing_count < sizeof outgoing - 1; bytes--, value >>= 8) {
         outgoing[outgoing_count++] = (uint8_t)value;
     }
 }

@@ -8,6 +8,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 #ifndef INTEGER_MAX_CHANNELS
 #define INTEGER_MAX_CHANNELS 8 /* measurements, and efforts */
 #endif
@@ -49,5 +53,9 @@ void integer_output(integer_controller *controller, const int32_t *setpoints, co
                     int32_t *commands);
 
 void integer_update(integer_controller *controller, const int32_t *applied);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -1,8 +1,10 @@
 """What the loop asks of a device, and of a clock."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal, Protocol
+
+Verdict = Literal["ok", "note", "warning", "failed"]
 
 
 class Clock(Protocol):
@@ -51,6 +53,10 @@ class Backend(ABC):
     def slow_link_remedy(self, round_trip_s: float) -> str:
         """What `rtctl check` advises when the typical round trip is too long for the sample time."""
         return "Use a quicker link, or sample more slowly."
+
+    def findings(self) -> Iterable[tuple[str, Verdict, str]]:
+        """For `rtctl check`, between `open` and `start`: the topic, verdict and text of each line that it adds."""
+        return ()
 
     def held_efforts(self) -> list[float] | None:
         """For the backend suite: what the outputs really hold, even after `close`. None if it cannot tell."""

@@ -12,13 +12,14 @@ from firmware_bridge.link import RETRY_S, Link
 from firmware_bridge.messages import TICK_NUMBER, Fault, Identity, ProtocolError, Refusal, State, Status, VersionError
 from firmware_bridge.ports import Port, is_socket, open_port
 from rtctl.backends import serial_setup
-from rtctl.backends.base import Backend
+from rtctl.backends.base import Backend, Verdict
+from rtctl.backends.edge_rate import judge_edge_rate
 from rtctl.backends.loopback import limit_switch_trip
 from rtctl.errors import DeviceError, TripError
 from rtctl.rig.rig import Rig
 from rtctl.safety.causes import TripCause
 
-PATIENCE_S = 5.0  # for a board's bootloader, and for a simulator on a busy PC
+PATIENCE_S = 5.0  # for a simulator on a busy PC
 _SAMPLE_SHARE = 0.5  # of a tick; with a request that may be half a tick late, the command still falls within the tick
 _LONGEST_SAMPLE_WAIT_S = 0.5
 _STOP_PATIENCE_S = 0.3
@@ -140,12 +141,17 @@ class SerialBackend(Backend):
                     raise TimeoutError
         return trips_s
 
+    def findings(self) -> Iterator[tuple[str, Verdict, str]]:
+        if encoders := [i for i in range(self.rig.n_sensors) if self.identity.encoders >> i & 1]:
+            yield "Edge rate", *judge_edge_rate(self.rig, encoders, self.identity.edge_rate)
+
     def slow_link_remedy(self, round_trip_s: float) -> str:
         if round_trip_s <= _ADAPTER_LATENCY_S:
             return super().slow_link_remedy(round_trip_s)
         return (
             "A USB adapter holds bytes back for 16 ms unless told otherwise: set its latency timer to 1 ms (in "
-            "Windows' Device Manager, under Port Settings, Advanced)."
+            "Windows' Device Manager, under Port Settings, Advanced). An Uno's or a Mega's own adapter holds them for "
+            "up to 4 ms and has no such setting: raise 'serial.baud_rate', or sample more slowly."
         )
 
     def request(self, kind: int, payload: bytes, what: str) -> Status:
@@ -193,6 +199,12 @@ class SerialBackend(Backend):
             return limit_switch_trip(status.channel)
         if status.fault == Fault.OVERRUN:
             return TripError(TripCause.OVERRUN, "The device could not keep up with its own loop. Sample more slowly.")
+        if status.fault == Fault.LOST_COUNTS:
+            return TripError(
+                TripCause.LOST_COUNTS,
+                f"The device lost counts of sensor {status.channel + 1}, and switched off. Keep to the speed that "
+                "'rtctl check' gives. If it was moving slowly, route the encoder's wires away from the motor's.",
+            )
         return TripError(TripCause.LINK, "The device has stopped, at the request of some other program.")
 
     def link_trip(self, reason: object) -> TripError:
@@ -204,7 +216,8 @@ class SerialBackend(Backend):
 
     def _new_link(self) -> Link:
         try:
-            return Link(self._connect(self.url, self.rig.file.serial.baud_rate), self._now)
+            baud_rate = self.rig.file.serial.baud_rate
+            return Link(self._connect(self.url, baud_rate), self._now, baud_rate)
         except OSError as error:
             found = ", ".join(name for name, _ in list_ports()) or "none"
             remedy = (
@@ -215,7 +228,7 @@ class SerialBackend(Backend):
             raise DeviceError(f"{self.url}: cannot open the port ({error}). {remedy}") from None
 
     def _greet(self, link: Link) -> None:
-        link.greet(PATIENCE_S)
+        link.greet()
         self.identity, self.simulated = link.identity, link.identity.simulator
         self.present_efforts = self.rig.operating_point.efforts if self.simulated else None
         serial_setup.check_version(self.rig, self.identity, self.url)
@@ -229,6 +242,7 @@ class SerialBackend(Backend):
     def _set_up(self) -> None:
         rig, link = self.rig, self.link
         self._greet(link)
+        self._read_retry_s = link.retry_s(TICK_NUMBER.size)
         if not (self.simulated or is_socket(self.url)):
             serial_setup.check_baud_rate(rig, link.layouts)
         self.lock_step &= self.simulated  # whoever asked refuses the run, once it sees that this is hardware
@@ -279,7 +293,7 @@ class SerialBackend(Backend):
         link, since = self.link, self.link.next_number
         while True:
             link.send(messages.READ, TICK_NUMBER.pack(tick))
-            retry_s = min(deadline_s, self._now() + RETRY_S)
+            retry_s = min(deadline_s, self._now() + self._read_retry_s)
             while frame := link.receive(since, retry_s):
                 if frame[0] == messages.SAMPLE:
                     return frame[2]

@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_bridge import messages
 from firmware_bridge.device_loop import Limits
-from firmware_bridge.frames import OVERHEAD_BYTES
+from firmware_bridge.frames import wire_time_s
 from firmware_bridge.messages import INT32_MAX, MAX_CHANNELS, TICK_NUMBER, Identity, Layouts
 from rtctl.backends.converters import Converters
 from rtctl.errors import DeviceError
@@ -16,7 +16,6 @@ from rtctl.rig.rig import Rig
 _SCALING_TOLERANCE = 1e-3
 _COUNT_ROUNDOFF = 1e-6  # a limit that is a whole number of counts may divide to just short of it
 _WIRE_SHARE = 0.4  # of a tick, for a request and its sample; they are waited for for half of one
-_BITS_PER_BYTE = 10
 _BAUD_RATES = (9600, 19200, 38400, 57600, 115_200, 230_400, 460_800, 921_600, 1_000_000, 2_000_000, 3_000_000)
 _LONGEST_NS = 2**62
 
@@ -77,9 +76,8 @@ def mismatch(rig: Rig, identity: Identity) -> str | None:
 
 
 def least_baud_rate(rig: Rig, layouts: Layouts) -> float:
-    request_and_sample = 2 * OVERHEAD_BYTES + TICK_NUMBER.size + layouts.sample.size
-    whole_tick = request_and_sample + OVERHEAD_BYTES + layouts.command.size
-    return _BITS_PER_BYTE * max(request_and_sample / _WIRE_SHARE, whole_tick / (2 * _WIRE_SHARE)) / rig.sample_time_s
+    request, sample, command = (wire_time_s(part.size, 1) for part in (TICK_NUMBER, layouts.sample, layouts.command))
+    return max((request + sample) / _WIRE_SHARE, (request + sample + command) / (2 * _WIRE_SHARE)) / rig.sample_time_s
 
 
 def check_baud_rate(rig: Rig, layouts: Layouts) -> None:

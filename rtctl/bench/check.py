@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
 from rtctl.analysis.closed_loop import feedback_loop
-from rtctl.backends.base import Backend
+from rtctl.backends.base import Backend, Verdict
 from rtctl.backends.nidaq import list_devices
 from rtctl.backends.serial import list_ports
 from rtctl.bench import preflight
@@ -23,8 +22,6 @@ from rtctl.runtime.clock import DeadlineClock
 from rtctl.runtime.loop import MISSED_SHARE
 from rtctl.runtime.realtime import real_time
 from rtctl.safety.held_effort import describe_efforts, rounded_down, safe_efforts
-
-Verdict = Literal["ok", "note", "warning", "failed"]
 
 _TIMING_S, _LONGEST_TIMED_PERIOD_S = 1.0, 0.01
 _ROUND_TRIPS = 100
@@ -89,6 +86,7 @@ def check_rig(
             device.open()
             check.simulated = device.simulated
             _time_the_link(check, device)
+            check.findings += [Finding(*finding) for finding in device.findings()]
         finally:
             device.close()
     except (DeviceError, TripError) as error:

@@ -24,6 +24,7 @@ class TripCause(StrEnum):
     RESET = "reset"
     WATCHDOG = "watchdog"
     OVERRUN = "overrun"  # it could not keep up with its own loop
+    LOST_COUNTS = "lost-counts"  # an encoder's edges came faster than it could count them
     MISMATCH = "mismatch"  # its own loop gave another effort than the PC's
     GUARDIAN = "guardian"  # the process that would switch a killed run off has ended
     OUTPUT_UNKNOWN = "output-unknown"

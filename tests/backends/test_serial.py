@@ -9,8 +9,9 @@ import pytest
 import rtctl
 from firmware_bridge import messages
 from firmware_bridge.cable import Faults
-from firmware_bridge.frames import encode
+from firmware_bridge.frames import MAX_PAYLOAD, encode
 from firmware_bridge.messages import Layouts
+from firmware_bridge.ports import open_port
 from rtctl.backends import serial_setup
 from rtctl.backends.loopback import LoopbackBackend
 from rtctl.backends.serial import SerialBackend
@@ -195,6 +196,60 @@ def test_the_handshake_waits_for_a_bootloader(ecp210):
     wire.device.receive = lambda data: b""
     with pytest.raises(DeviceError, match=r"no device answers.*115200"):
         wire.backend().open()
+
+
+@pytest.mark.parametrize("silence_s", [1.0, 5.5])
+def test_the_greeting_outwaits_a_bootloader_that_stays_while_it_hears_bytes(ecp210, silence_s):
+    wire = Wire(ecp210)
+    receive, heard_s = wire.device.receive, [0.0]
+
+    def boot_then_receive(data):
+        if wire.time_s - heard_s[-1] < silence_s:
+            heard_s.append(wire.time_s)
+            return b""
+        return receive(data)
+
+    wire.device.receive = boot_then_receive
+    wire.backend().open()
+    assert silence_s < wire.time_s < 2.1 * silence_s
+
+
+@pytest.mark.parametrize("baud_rate", [1200, 19200])
+def test_a_slow_port_is_given_time_to_write_the_longest_frame(baud_rate):
+    """pyserial's loop:// times a write out as a real port of that rate would."""
+    port, frame = open_port("loop://", baud_rate), encode(messages.FEED, 1, bytes(MAX_PAYLOAD))
+    port.write(frame)
+    assert b"".join(iter(partial(port.read, 0.0), b"")) == frame
+
+
+def test_retries_do_not_pile_up_on_a_slow_wire(metal):
+    rig = metal.replace(sample_time=1.0, serial={"baud_rate": 1200})
+    wire, sent = Wire(rig, latency_s=0.3, as_hardware=True), []
+    write = wire.write
+    wire.write = lambda data: write(data) or sent.append(len(data))
+    wire.backend().open()
+    assert sum(sent) * 10 / 1200 < wire.time_s
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "edge_rate", "verdict", "words"),
+    [
+        ("ecp210", {}, 50_000, "warning", "allows 453,000. Beyond 11 cm/s on sensor 1 and 11 cm/s on sensor 2"),
+        ("ecp210", {}, 460_000, "ok", "allows 453,000"),
+        ("ecp210", {}, 0, "note", "does not say"),
+        # 23.81 rad/s for each of 10 V, at 326 counts a radian
+        ("qube-servo", {"sensor": {"limit": 1e4}, "sample_time": 0.01}, 50_000, "warning", "model 77,600. Beyond 153"),
+        ("qube-servo", {"plant": None, "uncertainty": None, "sample_time": 0.01}, 50_000, "note", "is 153 rad/s"),
+    ],
+)
+def test_the_rigs_speed_is_compared_with_the_edge_rate_of_the_board(name, keys, edge_rate, verdict, words):
+    rig = rtctl.load_rig(name)
+    wire = Wire(rig, as_hardware=True)
+    wire.device._identity = replace(wire.device._identity, encoders=2**rig.n_sensors - 1, edge_rate=edge_rate)
+    backend = wire.backend(rig=rig.replace(**keys))
+    backend.open()
+    ((topic, found, text),) = backend.findings()
+    assert (topic, found) == ("Edge rate", verdict) and words in text
 
 
 @pytest.mark.parametrize(
