@@ -1,6 +1,8 @@
 """Backends by name."""
 
 import inspect
+from collections.abc import Callable
+from functools import partial
 
 from rtctl.backends.base import Backend
 from rtctl.errors import InputError
@@ -23,8 +25,11 @@ def make_backend(
     choice: str | Backend, rig: Rig, *, port: str | None = None, fast: bool = False, seed: int = 0
 ) -> Backend:
     """Not yet opened. A backend that is given as an object comes back as it is."""
-    if not isinstance(choice, str):
-        return choice
+    return backend_maker(choice, rig, port=port, fast=fast, seed=seed)() if isinstance(choice, str) else choice
+
+
+def backend_maker(choice: str, rig: Rig, *, port: str | None, fast: bool, seed: int) -> Callable[[], Backend]:
+    """Checks the name and the options, and makes nothing yet."""
     factory = BACKENDS.load(choice)
     if choice.lower() in ("loopback", "serial") and port is None:
         rig.require_model("a simulator")
@@ -32,5 +37,4 @@ def make_backend(
     if port is not None and "port" not in wanted:
         raise InputError(f"The backend '{choice}' has no port. Leave out --port, or add --backend serial.")
     options = {"port": port, "fast": fast, "seed": seed}
-    backend: Backend = factory(rig, **{name: value for name, value in options.items() if name in wanted})
-    return backend
+    return partial(factory, rig, **{name: value for name, value in options.items() if name in wanted})

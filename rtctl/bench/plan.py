@@ -1,13 +1,18 @@
 """From the options of a run to a session that is checked and ready to start."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from rtctl.backends.base import Backend, Clock
 from rtctl.backends.stalls import with_stalls
 from rtctl.bench import preflight
-from rtctl.bench.backends import make_backend
+from rtctl.bench.backends import backend_maker, make_backend
 from rtctl.bench.options import RunOptions
 from rtctl.controller.form import ControllerLike, load_controller
 from rtctl.controller.runnable import RunnableController
@@ -24,15 +29,24 @@ from rtctl.lti.arrays import Array
 from rtctl.rig.rig import RigLike, load_rig
 from rtctl.rig.sensors import extra_sensors
 from rtctl.runtime.clock import DeadlineClock, UnpacedClock
-from rtctl.runtime.experiment import MAX_TICKS, Retune, Steps, Target, build_experiment
+from rtctl.runtime.companion import can_start_companion
+from rtctl.runtime.experiment import MAX_TICKS, Retune, Steps, Target, build_experiment, channel_count
+from rtctl.runtime.log_process import LogProcess
 from rtctl.runtime.own_step import StepFunction, function_stepper, open_loop
 from rtctl.runtime.session import Session
 from rtctl.runtime.signals import Signals
 from rtctl.safety.supervisor import Supervisor
 
+Levels = float | Sequence[float]
+
+# With a shorter tick, encoding a chunk of the log between two ticks would make the second late.
+_SHORTEST_ENCODING_TICK_S = 0.002
+
 
 class RunPlan:
     """Making one reads the files and touches no device."""
+
+    gate: preflight.Gate  # once the backend is open
 
     def __init__(self, rig: RigLike, controller: ControllerLike | StepFunction | None, options: RunOptions) -> None:
         self.rig, self.options = load_rig(rig).simulated_with(options.scale), options
@@ -57,17 +71,42 @@ class RunPlan:
         # A realisation belongs to one controller, so those that follow it get their own.
         self.retune_arithmetic = self.arithmetic if isinstance(self.arithmetic, str) else "int16"
         self.log = None if options.log is None else Path(options.log)
+        file = options.experiment
+        self._folder = Path() if file is None or isinstance(file, Mapping) else Path(file).parent
         self.header: dict[str, Any] = {}
         self.notes: list[str] = []
         self.endless = False
         self._check_options()
-        seed = self.experiment.seed
-        self.backend = make_backend(options.backend, self.rig, port=options.port, fast=options.fast, seed=seed)
+        if isinstance(options.backend, str):  # made only in the process that runs it, but a bad name is refused now
+            backend_maker(options.backend, self.rig, port=options.port, fast=options.fast, seed=0)
 
     @property
-    def gate(self) -> preflight.Gate:
-        """Right once the backend is open."""
-        return preflight.Gate(self.rig, self.backend.simulated, self.backend.delay_ticks, self.options.force)
+    def wants_own_process(self) -> bool:
+        """Whether the loop keeps real time, and needs none of the caller's Python objects."""
+        is_data = isinstance(self.options.backend, str) and self.own_step is None
+        return is_data and self._keeps_real_time and can_start_companion()
+
+    @property
+    def _keeps_real_time(self) -> bool:
+        return not self.options.fast and self.options.clock is None
+
+    def as_data(self) -> Self:
+        """A copy for the loop's own process, without the options that are read already and may be of any class."""
+        plan, options = copy.copy(self), self.options
+        plan.options = replace(
+            options,
+            **dict.fromkeys(("setpoint", "input_step", "output_step", "experiment", "log")),
+            signals=(),
+            spares=[*map(load_controller, options.spares)],
+            scale=dict(options.scale or {}),
+            confirm=False,  # the caller is asked
+            keep=False,  # the caller keeps the rows
+        )
+        return plan
+
+    def consents_to(self, question: str) -> bool:
+        confirm = self.options.confirm
+        return bool(confirm(question) if callable(confirm) else confirm)
 
     def last_until_stopped(self) -> None:
         """Unless it was given a duration, or has no clock to wait for."""
@@ -78,11 +117,13 @@ class RunPlan:
 
     def open_session(self) -> Session:
         """Everything that can be refused is refused here, before the log exists or anything moves."""
-        rig, backend, options = self.rig, self.backend, self.options
+        rig, options = self.rig, self.options
+        backend = make_backend(options.backend, rig, port=options.port, fast=options.fast, seed=self.experiment.seed)
         signals = Signals(rig, self.experiment)
         try:
             backend.open()
-            self._check_rig_and_experiment(signals)
+            self.gate = preflight.Gate(rig, backend.simulated, backend.delay_ticks, options.force)
+            self._check_rig_and_experiment(backend, signals)
             runnable = self.checked_runnable(self.controller, self.arithmetic) if self.controller else None
             retunes = self._retunes(signals)
             stepper = self._stepper(runnable)
@@ -105,8 +146,7 @@ class RunPlan:
             self._ask_for_consent()
             self.header = self._header(runnable)
             if self.log:
-                spool = Spool(create_log_file(self.log, overwrite=options.overwrite))
-                session.recorder.writer = LogWriter(spool, rig, self.header)
+                self._open_log(self.log, session)
         except BaseException:
             backend.close()
             raise
@@ -118,7 +158,29 @@ class RunPlan:
         self.notes += [note for note in notes if note not in self.notes]
         return runnable
 
-    def check_targets(self, targets: Array) -> None:
+    def checked_levels(
+        self,
+        signals: Signals,
+        tick: int,
+        *,
+        setpoint: Levels | None = None,
+        input_step: Levels | None = None,
+        output_step: Levels | None = None,
+    ) -> dict[Target, list[float]]:
+        """What to hold from that tick on, with a value for each channel."""
+        given: dict[Target, Levels | None] = {"setpoint": setpoint, "input": input_step, "output": output_step}
+        held = {target: self._channel_values(target, values) for target, values in given.items() if values is not None}
+        r, offset = (np.array(held.get(target) or signals.level(target, tick)) for target in ("setpoint", "output"))
+        self._check_targets((r - offset)[None])
+        return held
+
+    def _channel_values(self, target: Target, given: Levels) -> list[float]:
+        values, count = np.atleast_1d(np.asarray(given, dtype=float)), channel_count(self.rig, target)
+        if values.shape not in ((1,), (count,)) or not np.isfinite(values).all():
+            raise InputError(f"The {target} takes one finite number, or one for each of its {count} channels.")
+        return [float(value) for value in np.broadcast_to(values, count)]
+
+    def _check_targets(self, targets: Array) -> None:
         """`targets` has a row for each set of values at which the controlled sensors would be held."""
         if self.closed_loop:
             self.gate.refuse(preflight.setpoint_objection(self.rig, targets))
@@ -142,19 +204,19 @@ class RunPlan:
         if options.spares and not options.scope:
             raise InputError("--spare offers a controller in the scope. Add --scope.")
 
-    def _check_rig_and_experiment(self, signals: Signals) -> None:
-        if not self.backend.simulated:
+    def _check_rig_and_experiment(self, backend: Backend, signals: Signals) -> None:
+        if not backend.simulated:
             if self.options.fast or self.options.scale:
                 raise RefusedError("--fast and --scale are for simulators, and this is hardware. Leave them out.")
             self.gate.refuse(preflight.limits_objection(self.rig))
-            if self.backend.applies_polarity:
+            if backend.applies_polarity:
                 self.gate.refuse(preflight.polarity_objection(self.rig))
-        self.notes += preflight.cautions(self.rig, self.backend)
+        self.notes += preflight.cautions(self.rig, backend)
         starts = [*(signal.start for signal in self.experiment.signal), *(each.at for each in self.experiment.retune)]
         if too_late := [start for start in starts if signals.tick_at(start) >= signals.ticks]:
             self.notes.append(f"The run ends before the change at {min(too_late):g} {self.rig.time_unit}.")
         ticks = signals.telling_ticks()
-        self.check_targets(signals.values("setpoint", ticks) - signals.values("output", ticks))
+        self._check_targets(signals.values("setpoint", ticks) - signals.values("output", ticks))
 
     def _retunes(self, signals: Signals) -> list[tuple[int, RunnableController]]:
         """The tick of each, and its law. One that comes up again is designed and checked only once."""
@@ -172,9 +234,7 @@ class RunPlan:
             method = str(options.pop("method")) if "method" in options else USUAL_METHOD
             controller = design_controller(self.rig, method, **options | {"progress": None})
             return self.checked_runnable(controller, self.retune_arithmetic)
-        file = self.options.experiment
-        folder = Path() if file is None or isinstance(file, Mapping) else Path(file).parent
-        return self.checked_runnable(folder / retune.controller, self.retune_arithmetic)
+        return self.checked_runnable(self._folder / retune.controller, self.retune_arithmetic)
 
     def _stepper(self, runnable: RunnableController | None) -> Stepper:
         if runnable:
@@ -191,12 +251,22 @@ class RunPlan:
         return with_stalls(clock, self.rig, self.experiment.seed, paced=not fast) if backend.simulated else clock
 
     def _ask_for_consent(self) -> None:
-        confirm = self.options.confirm
         question = f"{self.rig.name} is about to move. Is it secure and at rest, with hands clear?"
-        if not (
-            self.backend.simulated or (confirm("\n".join([*self.notes, question])) if callable(confirm) else confirm)
-        ):
+        if not (self.gate.simulated or self.consents_to("\n".join([*self.notes, question]))):
             raise RefusedError("A run on hardware needs your consent. Answer yes, or pass --yes (confirm=True).")
+
+    def _open_log(self, path: Path, session: Session) -> None:
+        rig, options = self.rig, self.options
+        writer: LogWriter | LogProcess
+        if self._keeps_real_time and rig.sample_time_s < _SHORTEST_ENCODING_TICK_S and can_start_companion():
+            writer = LogProcess(path, rig, self.header, overwrite=options.overwrite)
+            session.checks.append(writer.check)
+        else:
+            writer = LogWriter(Spool(create_log_file(path, overwrite=options.overwrite)), rig, self.header)
+            session.checks.append(partial(writer.spool.check, wait=options.fast))
+            session.helpers += writer.spool.threads
+        session.recorder.followers.append(writer)
+        session.closing.callback(writer.close)
 
     def _header(self, runnable: RunnableController | None) -> dict[str, Any]:
         options = self.options
@@ -208,7 +278,7 @@ class RunPlan:
             "seed": self.experiment.seed,
             "backend": {
                 "name": options.backend if isinstance(options.backend, str) else "own",
-                "simulated": self.backend.simulated,
+                "simulated": self.gate.simulated,
                 "fast": options.fast,
                 "on_device": options.on_device,
             },

@@ -3,7 +3,7 @@
 import atexit
 import copy
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from types import TracebackType
 from typing import Self, Unpack
@@ -11,29 +11,29 @@ from typing import Self, Unpack
 import numpy as np
 
 from rtctl.bench.options import RunKeywords, RunOptions
-from rtctl.bench.plan import RunPlan
+from rtctl.bench.plan import Levels, RunPlan
+from rtctl.bench.remote_session import RemoteSession
 from rtctl.bench.results import RunResult, Status
-from rtctl.bench.scope_link import ScopeLink
+from rtctl.bench.scope_link import open_with_scope
 from rtctl.controller.form import ControllerLike
 from rtctl.errors import InputError, suggestion
 from rtctl.logs.layout import Layout
 from rtctl.logs.reader import Log
 from rtctl.rig.rig import Rig, RigLike
-from rtctl.runtime.experiment import Target, channel_count
 from rtctl.runtime.interrupts import stop_on_signals
 from rtctl.runtime.own_step import StepFunction
+from rtctl.runtime.requests import PROGRAM_ENDED
 from rtctl.runtime.session import Session
 from rtctl.safety.causes import TripCause
 
-Levels = float | Sequence[float]
-
 
 class Run:
-    """A run that `complete()` carries out in this thread, or that a `with` block carries out in another.
+    """A run that `complete()` waits for, or that goes on beside a `with` block.
 
     `controller` is a Controller, its file, a function step(r, y, last_u) → u, or None for an open loop. The options are
     those of `rtctl run`, and docs/python.md lists them. Hardware moves only with `confirm=True`.
     Leaving the `with` block ends the run with the output off. Without a duration it lasts as long as the block.
+    In real time the loop has a process of its own, unless it is given a step function or a backend as an object.
     """
 
     def __init__(
@@ -45,21 +45,21 @@ class Run:
         self._plan = RunPlan(rig, controller, RunOptions(**options))
         self.rig = self._plan.rig
         self._names = Layout(self.rig).names
-        self._session: Session | None = None
-        self._scope: ScopeLink | None = None
+        self._session: Session | RemoteSession | None = None
         self._ended = threading.Event()
         self._failure: BaseException | None = None
 
     def complete(self) -> RunResult:
         """Runs to the end. A trip, Ctrl-C included, is reported in the result and not raised."""
-        session = self._open()
-        with stop_on_signals(session.stop):
-            self._execute(session)
-        return self.result()
+        return self._complete(self._open(apart=self._plan.wants_own_process))
+
+    def complete_here(self) -> RunResult:
+        """The same with the loop in this thread, for a process that does nothing else, as a command's."""
+        return self._complete(self._open(apart=False))
 
     def __enter__(self) -> Self:
         self._plan.last_until_stopped()
-        session = self._open()
+        session = self._open(apart=self._plan.wants_own_process)
 
         def interrupt(cause: TripCause, message: str) -> None:
             session.stop(cause, message)
@@ -90,7 +90,7 @@ class Run:
 
     def wait(self, duration: float | None = None) -> bool:
         """Lets the run go on for a time in the rig's unit, or to its end. False once it has ended."""
-        session = self._running()
+        session = self._caught_up()
         recorder = session.recorder
         until = np.inf if duration is None else recorder.ticks + round(duration / self.rig.sample_time)
         while recorder.ticks < until and not self._ended.wait(0.005):
@@ -106,11 +106,10 @@ class Run:
         self, *, setpoint: Levels | None = None, input_step: Levels | None = None, output_step: Levels | None = None
     ) -> None:
         """From the next tick, holds these in place of the experiment's signals."""
-        given: dict[Target, Levels | None] = {"setpoint": setpoint, "input": input_step, "output": output_step}
-        held = {target: self._channel_values(target, values) for target, values in given.items() if values is not None}
         session = self._still_running()
-        r, offset = (np.array(held.get(target) or session.level(target)) for target in ("setpoint", "output"))
-        self._plan.check_targets((r - offset)[None])
+        held = self._plan.checked_levels(
+            session.signals, session.recorder.ticks, setpoint=setpoint, input_step=input_step, output_step=output_step
+        )
         for target, values in held.items():
             session.hold(target, values)
 
@@ -126,15 +125,15 @@ class Run:
         """Any thread may ask, at any time."""
         if self._session is None:
             return Status(0, 1, 0, {})
-        recorder = self._session.recorder
+        recorder = self._caught_up().recorder
         latest = dict(zip(self._names, recorder.latest or (), strict=False))
-        return Status(recorder.ticks, self._session.planned_ticks, recorder.missed, latest)
+        return Status(recorder.ticks, self._session.signals.ticks, recorder.missed, latest)
 
     def data(self) -> Log:
         """The run so far, up to a few hundredths of a second ago, as NumPy arrays."""
         if not self._plan.options.keep:
             raise InputError("This run keeps no data in memory. Pass keep=True, or read its log.")
-        recorder = self._running().recorder
+        recorder = self._caught_up().recorder
         return Log(str(self._plan.log or "run"), self.rig, self._plan.header, recorder.rows(), tuple(recorder.events))
 
     def result(self) -> RunResult:
@@ -143,70 +142,67 @@ class Run:
         self.wait()
         if self._failure:
             raise self._failure
-        recorder, refused = session.recorder, ", ".join(session.refused)
+        recorder, ending = session.recorder, session.ending()
+        refused = ", ".join(ending.refused)
         slower = [f"The system did not grant {refused}, so ticks may come later."] if refused else []
         return RunResult(
             ticks=recorder.ticks,
             missed=recorder.missed,
-            trip=session.trip.cause if session.trip else None,
-            message=session.trip.message if session.trip else "Finished.",
+            trip=ending.trip.cause if ending.trip else None,
+            message=ending.trip.message if ending.trip else "Finished.",
             error=copy.copy(recorder.error),
             effort=copy.copy(recorder.effort),
             worst_late_s=recorder.worst_late_s,
-            overflows=session.overflows,
+            overflows=ending.overflows,
             log=self._plan.log,
-            notes=(*slower, *self._plan.notes, *_limiting_notes(self.rig, session.supervisor.limited_ticks)),
+            notes=(*slower, *self._plan.notes, *_limiting_notes(self.rig, ending.limited_ticks)),
             data=self.data() if self._plan.options.keep else None,
         )
 
-    def _open(self) -> Session:
+    def _open(self, *, apart: bool) -> Session | RemoteSession:
         if self._session:
             raise InputError("A Run goes only once. Make another.")
-        with ExitStack() as on_failure:
-            if self._plan.options.scope:
-                self._plan.last_until_stopped()
-                # The stop button is alive before anything can move.
-                self._scope = ScopeLink(self._plan)
-                on_failure.callback(self._scope.close)
-            self._session = self._plan.open_session()
-            self._session.on_slack = self._between_ticks
-            if self._scope:
-                self._scope.attach(self._session, self.set)
-            on_failure.pop_all()
+        if self._plan.options.scope:
+            self._plan.last_until_stopped()
+        self._session = RemoteSession(self._plan) if apart else open_with_scope(self._plan)
         return self._session
 
-    def _execute(self, session: Session) -> None:
+    def _complete(self, session: Session | RemoteSession) -> RunResult:
+        with stop_on_signals(session.stop):
+            self._execute(session)
+        return self.result()
+
+    def _execute(self, session: Session | RemoteSession) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            session.checks.append(self._end_with_program)
         try:
             session.execute()
         except BaseException as error:
             self._failure = error
         finally:
-            if self._scope:
-                self._scope.close()
             self._ended.set()
 
-    def _between_ticks(self) -> None:
-        if not threading.main_thread().is_alive():
-            self._running().stop(TripCause.EXCEPTION, "The program that started the run has ended.")
-        if self._scope:
-            self._scope.check_alive()
+    def _end_with_program(self) -> None:
+        if not (threading.main_thread().is_alive() or self._running().stops.first):
+            self._running().stop(TripCause.EXCEPTION, PROGRAM_ENDED)
 
-    def _running(self) -> Session:
+    def _caught_up(self) -> Session | RemoteSession:
+        if isinstance(session := self._running(), RemoteSession):
+            session.catch_up()
+        return session
+
+    def _running(self) -> Session | RemoteSession:
         if self._session is None:
             raise InputError("The run has not started. Use it in a 'with' block, or call complete().")
         return self._session
 
-    def _still_running(self) -> Session:
+    def _still_running(self) -> Session | RemoteSession:
         session = self._running()
         if self._ended.is_set():
-            raise InputError(f"The run has ended. {session.trip or 'It reached its duration, or was stopped.'}")
+            raise InputError(
+                f"The run has ended. {session.ending().trip or 'It reached its duration, or was stopped.'}"
+            )
         return session
-
-    def _channel_values(self, target: Target, given: Levels) -> list[float]:
-        values, count = np.atleast_1d(np.asarray(given, dtype=float)), channel_count(self.rig, target)
-        if values.shape not in ((1,), (count,)) or not np.isfinite(values).all():
-            raise InputError(f"The {target} takes one finite number, or one for each of its {count} channels.")
-        return [float(value) for value in np.broadcast_to(values, count)]
 
 
 def _limiting_notes(rig: Rig, ticks: int) -> Iterator[str]:

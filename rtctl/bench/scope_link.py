@@ -34,6 +34,20 @@ def require_screen() -> None:
         raise DeviceError("The scope needs a screen, and DISPLAY is not set. 'rtctl report' draws a log without one.")
 
 
+def open_with_scope(plan: RunPlan) -> Session:
+    """The plan's session in this process. If it has a scope, the stop button is alive before anything can move."""
+    if not plan.options.scope:
+        return plan.open_session()
+    scope = ScopeLink(plan)
+    try:
+        session = plan.open_session()
+    except BaseException:
+        scope.close()
+        raise
+    scope.attach(session)
+    return session
+
+
 class ScopeLink:
     """Making one opens the window, and returns once its stop button works."""
 
@@ -54,15 +68,19 @@ class ScopeLink:
             controllers=[controller.to_dict() for controller in offered],
             retunable=not plan.options.on_device,
         )
-        threading.Thread(target=self._listen, name="rtctl scope link", daemon=True).start()
+        self._listener = threading.Thread(target=self._listen, name="rtctl scope link", daemon=True)
+        self._listener.start()
         if not self._spoke.wait(_START_TIMEOUT_S) or self._early_stop:
             self.close()
             raise DeviceError("The scope's window did not open. See Qt's message above, or run without --scope.")
 
-    def attach(self, session: Session, set_signals: Callable[..., None]) -> None:
+    def attach(self, session: Session) -> None:
         plan = self._plan
+        session.checks.append(self.check_alive)
+        session.helpers.append(self._listener)
+        session.closing.callback(self.close)
         with self._lock:
-            self._session, self._set_signals = session, set_signals
+            self._session = session
             if self._early_stop:
                 self._stop(*self._early_stop)
         gate = {name: value for name, value in vars(plan.gate).items() if name != "rig"}  # which it has already
@@ -99,8 +117,10 @@ class ScopeLink:
         try:
             if "stop" in request:
                 self._stop(TripCause.STOP_BUTTON, "Stopped by the scope's button.")
-            elif "set" in request and self._session:
-                self._set_signals(**request["set"])
+            elif "set" in request and (session := self._session):
+                levels = self._plan.checked_levels(session.signals, session.recorder.ticks, **request["set"])
+                for target, values in levels.items():
+                    session.hold(target, values)
             elif "law" in request and self._session:
                 self._session.switch(RunnableController.from_dict(request["law"], "the scope"))
                 self._plan.closed_loop = True

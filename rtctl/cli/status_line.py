@@ -19,7 +19,7 @@ _BAR_WIDTH = 16
 
 def complete_with_status(name: str, run: "Run") -> "RunResult":
     if not sys.stderr.isatty():
-        return run.complete()
+        return run.complete_here()
     from rtctl.logs.layout import column_units
 
     units = column_units(run.rig)
@@ -45,7 +45,7 @@ def complete_with_status(name: str, run: "Run") -> "RunResult":
     thread = threading.Thread(target=keep_showing, name="rtctl status", daemon=True)
     thread.start()
     try:
-        return run.complete()
+        return run.complete_here()
     finally:
         done.set()
         thread.join(1.0)

@@ -27,19 +27,23 @@ def real_time(helpers: Iterable[threading.Thread] = ()) -> Iterator[list[str]]:
                 refused.append(name)
         undo.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
-        undo.enter_context(no_garbage_collection())
+        undo.enter_context(no_long_collections())
         yield refused
 
 
 @contextmanager
-def no_garbage_collection() -> Iterator[None]:
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
+def no_long_collections() -> Iterator[None]:
+    """In the main thread nothing is collected. From any other the program goes on working, and making garbage, so
+    collection stays on and only passes over all that exists already."""
+    with ExitStack() as undo:
+        if threading.current_thread() is not threading.main_thread():
+            if not gc.get_freeze_count():
+                undo.callback(gc.unfreeze)
+                gc.freeze()
+        elif gc.isenabled():
+            undo.callback(gc.enable)
+            gc.disable()
         yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _checked(succeeded: object) -> None:

@@ -1,29 +1,42 @@
 """What becomes of each tick's row: the log, the running indices and, if asked, arrays in memory."""
 
 import itertools
-from typing import Any
+import struct
+from typing import Any, Protocol
 
 import numpy as np
 
 from rtctl.logs.indices import Indices
 from rtctl.logs.layout import Layout
-from rtctl.logs.writer import LogWriter
 from rtctl.lti.arrays import Array
 from rtctl.rig.rig import Rig
 from rtctl.runtime.loop import Row
 
+_PASS_INTERVAL_S = 0.005
 _TALLY_INTERVAL_S = 0.05
+_MOST_TICKS = 64  # so that no gap between two ticks gets much to do
+
+
+class Follower(Protocol):
+    """It gets every row, packed as doubles, and every event, in their order. A LogWriter is one."""
+
+    def add_rows(self, block: bytes) -> None: ...
+
+    def add_event(self, kind: str, tick: int, message: str, **fields: Any) -> None: ...
 
 
 class Recorder:
     """The loop appends to `fresh`, and `flush` takes from it in the slack between ticks."""
 
     def __init__(self, rig: Rig, *, keep: bool) -> None:
-        self._rig, self._keep = rig, keep
-        self.writer: LogWriter | None = None
-        self._layout = Layout(rig)
-        self._tally_ticks = min(64, _TALLY_INTERVAL_S / rig.sample_time_s)
-        self._untallied: list[Row] = []
+        self._rig, self._keep, self._layout = rig, keep, Layout(rig)
+        self.followers: list[Follower] = []
+        self._row = struct.Struct(f"{len(self._layout.names)}d")
+        self._pass_bytes, self._tally_bytes = (
+            min(_MOST_TICKS, interval_s / rig.sample_time_s) * self._row.size
+            for interval_s in (_PASS_INTERVAL_S, _TALLY_INTERVAL_S)
+        )
+        self._unpassed = self._untallied = b""
         self._blocks: list[Array] = [np.zeros((0, len(self._layout.names)))]
         self._last_error, self._last_effort = np.zeros(rig.n_outputs), np.array(rig.operating_point.efforts)
         self.fresh: list[Row] = []
@@ -34,32 +47,38 @@ class Recorder:
         self.error, self.effort = Indices(), Indices()
 
     def flush(self, *, everything: bool = False) -> None:
-        if self.fresh:
-            self.latest = self.fresh[-1]
-            self.ticks += len(self.fresh)
-            self._untallied += self.fresh
-            self.fresh.clear()
-        if self._untallied and (everything or len(self._untallied) >= self._tally_ticks):
+        if fresh := self.fresh:
+            self.latest = fresh[-1]
+            self.ticks += len(fresh)
+            self._unpassed += b"".join(itertools.starmap(self._row.pack, fresh))
+            fresh.clear()
+        if self._unpassed and (everything or len(self._unpassed) >= self._pass_bytes):
+            block, self._unpassed = self._unpassed, b""
+            self._untallied += block
+            for follower in self.followers:
+                follower.add_rows(block)
+        if self._untallied and (everything or len(self._untallied) >= self._tally_bytes):
             self._tally()
+
+    def add_packed(self, block: bytes) -> None:
+        """Rows from the recorder of which this is a copy."""
+        self.fresh += self._row.iter_unpack(block)
+        self.flush()
 
     def event(self, kind: str, message: str, **fields: Any) -> None:
         """Something that happened before the next tick."""
         self.flush(everything=True)
         self.events.append({"kind": kind, "tick": self.ticks, "message": message, **fields})
-        if self.writer:
-            self.writer.add_event(kind, self.ticks, message, **fields)
+        for follower in self.followers:
+            follower.add_event(kind, self.ticks, message, **fields)
 
     def rows(self) -> Array:
         """Those kept so far. Any thread may ask."""
         return np.vstack(self._blocks[:])
 
     def _tally(self) -> None:
-        columns, width = self._layout.columns, len(self._layout.names)
-        block = np.fromiter(itertools.chain.from_iterable(self._untallied), float, width * len(self._untallied))
-        block = block.reshape(-1, width)
-        self._untallied.clear()
-        if self.writer:
-            self.writer.add_rows(block)
+        columns, block = self._layout.columns, np.frombuffer(self._untallied).reshape(-1, len(self._layout.names))
+        self._untallied = b""
         times, error, effort = block[:, 0], block[:, columns["r"]] - block[:, columns["y"]], block[:, columns["u"]]
         self.error.add(times, error, self._last_error, self._rig.sample_time)
         self.effort.add(times, effort, self._last_effort, self._rig.sample_time)

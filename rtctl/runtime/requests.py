@@ -3,6 +3,9 @@
 from rtctl.errors import TripError
 from rtctl.safety.causes import TripCause
 
+ON_REQUEST = "Ended early, on request."
+PROGRAM_ENDED = "The program that started the run has ended."
+
 
 class StopRequestedError(Exception):
     """Without a cause, it is an ordinary end and no trip."""

@@ -10,8 +10,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from rtctl.backends.base import Backend, Clock
 from rtctl.controller.runnable import RunnableController
 from rtctl.controller.stepper import Stepper
@@ -24,9 +22,9 @@ from rtctl.runtime import handover
 from rtctl.runtime.experiment import Target
 from rtctl.runtime.loop import Loop
 from rtctl.runtime.measurements import measuring
-from rtctl.runtime.realtime import no_garbage_collection, real_time
+from rtctl.runtime.realtime import no_long_collections, real_time
 from rtctl.runtime.recorder import Recorder
-from rtctl.runtime.requests import StopRequestedError, StopRequests
+from rtctl.runtime.requests import ON_REQUEST, StopRequestedError, StopRequests
 from rtctl.runtime.sentinel import PATIENCE_S, Sentinel, WatchedClock
 from rtctl.runtime.signals import Signals, TickSignals
 from rtctl.runtime.start import rig_finder
@@ -45,6 +43,16 @@ class _Switch:
     record: dict[str, Any]  # made beforehand, to keep the work out of the loop
     shadow_tick: int
     tick: int
+
+
+@dataclass(frozen=True)
+class Ending:
+    """What a run's result needs beside its rows."""
+
+    trip: TripError | None = None
+    refused: Sequence[str] = ()  # what the system would not grant
+    overflows: int = 0
+    limited_ticks: int = 0
 
 
 def _stored(point: OperatingPoint | None) -> dict[str, list[float]] | None:
@@ -67,11 +75,14 @@ class Session:
         keep: bool,
     ) -> None:
         self.recorder = Recorder(rig, keep=keep)
-        self.planned_ticks = signals.ticks
-        self.refused: list[str] = []  # what the system would not grant
+        self.signals = signals
+        self._refused: list[str] = []
         self.trip: TripError | None = None
-        self.on_slack: Callable[[], None] = lambda: None  # called between ticks; it must never block, and may trip
-        self._rig, self._stepper, self._signals, self._backend = rig, stepper, signals, backend
+        self.checks: list[Callable[[], None]] = []  # called between ticks; each must never block, and may trip
+        self.helpers: list[threading.Thread] = []  # that share Python's lock with the loop
+        self.closing = contextlib.ExitStack()  # closed after the last event, with the output off
+        self.on_abandoned: Callable[[], None] = lambda: None
+        self._rig, self._stepper, self._backend = rig, stepper, backend
         self._watched_clock, self._paced, self.supervisor = WatchedClock(clock), paced, supervisor
         self._clock: Clock = self._watched_clock if paced else clock
         self._loop, self._columns = Loop(rig, backend, self._clock, supervisor, self._start), Layout(rig).columns
@@ -84,22 +95,16 @@ class Session:
         self._message, self._is_ticking = "Finished.", False
         self._switches: list[_Switch] = []
         self._upcoming: list[TickSignals] = []
-        self._asked: dict[Target, Sequence[float]] = {}
         self._past_overflows = 0
-
-    @property
-    def overflows(self) -> int:
-        return self._past_overflows + self._stepper.overflows()
 
     @property
     def message(self) -> str:
         return self.trip.message if self.trip else self._message
 
-    def level(self, target: Target) -> Sequence[float]:
-        """The signal on a target now, or as last asked for."""
-        return self._asked.get(target) or self._signals.values(target, np.array([self.recorder.ticks]))[0].tolist()
+    def ending(self) -> Ending:
+        return Ending(self.trip, self._refused, self._overflows(), self.supervisor.limited_ticks)
 
-    def stop(self, cause: TripCause | None = None, message: str = "Ended early, on request.") -> None:
+    def stop(self, cause: TripCause | None = None, message: str = ON_REQUEST) -> None:
         """Without a cause this is no trip."""
         self.stops.add(cause, message)
 
@@ -107,12 +112,12 @@ class Session:
         """From the next tick, these values take the place of the experiment's signals on the target."""
 
         def apply() -> None:
-            self._signals.held[target] = values
+            self.signals.held[target] = values
             self._upcoming = []
             text = ", ".join(f"{value:g}" for value in values)
             self.recorder.event("hold", f"The {target} was set to {text}.", on=target, values=list(values))
 
-        self._asked[target] = values
+        self.signals.asked[target] = values
         self._requests.append(apply)
 
     def switch(self, runnable: RunnableController, tick: int | None = None) -> None:
@@ -139,7 +144,7 @@ class Session:
         sentinel = Sentinel(self._progress, self._patience_s, self._switch_off, self._give_up)
         sentinel.start()
         try:
-            with no_garbage_collection(), self._conditions(sentinel) as self.refused:
+            with no_long_collections(), self._conditions(sentinel) as self._refused:
                 try:
                     self._run_and_stop()
                 finally:
@@ -156,16 +161,19 @@ class Session:
         finally:
             self._close_log()
 
+    def _overflows(self) -> int:
+        return self._past_overflows + self._stepper.overflows()
+
     def _conditions(self, sentinel: Sentinel) -> contextlib.AbstractContextManager[list[str]]:
         if not self._paced:
             return contextlib.nullcontext([])
-        return real_time([sentinel, *(self.recorder.writer.spool.threads if self.recorder.writer else ())])
+        return real_time([sentinel, *self.helpers])
 
     def _run_and_stop(self) -> None:
         supervisor = self.supervisor
         try:
             self.stops.check()
-            self._upcoming = self._signals.between(0, _PACED_BLOCK_TICKS)[::-1]  # or tick 0 would wait for it
+            self._upcoming = self.signals.between(0, _PACED_BLOCK_TICKS)[::-1]  # or tick 0 would wait for it
             self._backend.start()
             self._clock.start(self.stops.check)
             self._is_ticking = True
@@ -228,30 +236,30 @@ class Session:
         self._close_log()
         print(f"rtctl: {self.message} The loop's thread is still blocked.", file=sys.stderr)
         self.is_abandoned = True
+        self.on_abandoned()
 
     def _run_ticks(self) -> None:
-        recorder, ticks = self.recorder, self.planned_ticks
+        recorder, ticks = self.recorder, self.signals.ticks
         while (tick := recorder.ticks) < ticks:
             while self._requests:
                 self._requests.popleft()()
             stepper, pause = self._stepper_for(tick) if self._switches else (self._stepper, ticks)
             self._loop.run(self._take_signals(tick, min(pause, ticks)), stepper, recorder.fresh.append)
             recorder.flush()
-            if self.recorder.writer:
-                self.recorder.writer.spool.check(wait=not self._paced)
             if self._paced:
                 self.supervisor.catch_up(_PACED_BLOCK_TICKS)
             else:
                 gc.collect(0)  # a user's step function may leave cycles, and here no tick is waiting
-            self.on_slack()
+            for check in self.checks:
+                check()
             self.stops.check()
         self._clock.wait(ticks)  # the last effort acts for a whole tick too
 
     def _take_signals(self, tick: int, end: int) -> list[TickSignals]:
         if not self._paced:
-            return self._signals.between(tick, min(end, tick + _UNPACED_BLOCK_TICKS))
+            return self.signals.between(tick, min(end, tick + _UNPACED_BLOCK_TICKS))
         if not self._upcoming:
-            self._upcoming = self._signals.between(tick, tick + _PACED_BLOCK_TICKS)[::-1]
+            self._upcoming = self.signals.between(tick, tick + _PACED_BLOCK_TICKS)[::-1]
         return [self._upcoming.pop()]
 
     def _start(self, tick: int, sensors: Vector) -> Stepper:
@@ -281,11 +289,11 @@ class Session:
             message = f"Switched to the {due.runnable.controller.method} controller."
             state = {"state": list(due.stepper.state()), "origin": _stored(due.stepper.origin), "effort": last_applied}
             self.recorder.event("switch", message, law=due.record, **state)
-            self._past_overflows = self.overflows - due.stepper.overflows()
+            self._past_overflows = self._overflows() - due.stepper.overflows()
             self._stepper = handover.faded_in(due.stepper, last_applied)
         shadows = [switch.stepper for switch in self._switches if switch.shadow_tick <= tick]
         changes = (at for switch in self._switches for at in (switch.shadow_tick, switch.tick) if at > tick)
-        return handover.with_shadows(self._stepper, shadows, self._rig), min(changes, default=self.planned_ticks)
+        return handover.with_shadows(self._stepper, shadows, self._rig), min(changes, default=self.signals.ticks)
 
     def _close_log(self) -> None:
         if self.ended.is_set():
@@ -293,8 +301,7 @@ class Session:
         self.recorder.flush(everything=True)
         self.recorder.event("end", self.message, cause=self.trip.cause if self.trip else None)
         try:
-            if self.recorder.writer:
-                self.recorder.writer.close()
+            self.closing.close()
         except TripError as trip:
             self.trip = self.trip or trip
         finally:

@@ -23,6 +23,7 @@ class Signals:
         self._rig, self._experiment = rig, experiment
         self.ticks = experiment.ticks(rig)
         self.held: dict[Target, Sequence[float]] = {}  # set by hand while running, in place of the experiment's
+        self.asked: dict[Target, Sequence[float]] = {}  # the same, from when they are asked for
         for target in TARGETS:  # fills the cache of shift registers before the clock runs
             self.values(target, np.zeros(1))
 
@@ -36,6 +37,10 @@ class Signals:
             for target in TARGETS
         ]
         return list(zip(range(first, end), *columns, strict=True))
+
+    def level(self, target: Target, tick: int) -> Sequence[float]:
+        """The signal on a target at that tick, or as last asked for."""
+        return self.asked.get(target) or self.values(target, np.array([tick]))[0].tolist()
 
     def values(self, target: Target, ticks: Array) -> Array:
         """The sum of the experiment's signals on a target: a row for each tick, a column for each channel."""

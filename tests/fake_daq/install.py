@@ -13,6 +13,7 @@ import pytest
 
 import rtctl
 from rtctl.backends.nidaq import backend, clock
+from rtctl.bench import plan
 from tests.fake_daq.card import Card
 from tests.fake_daq.interpreter import Interpreter
 from tests.support import ROOT
@@ -38,6 +39,7 @@ def plugged_in(rig, *arguments, processes=False, **options):
     interpreter = Interpreter(lambda name, arguments: card.call(None, name, arguments))
     with pytest.MonkeyPatch.context() as patch, contextlib.ExitStack() as stack:
         patch.setattr(nidaqmx.utils, "_select_interpreter", lambda *_, **__: interpreter)
+        patch.setattr(plan, "can_start_companion", lambda: False)  # the loop stays where the card's time is
         for module in (backend, clock):
             patch.setattr(module, "time", card.time)
         if processes:

@@ -74,6 +74,6 @@ def test_a_refused_priority_is_a_note_and_not_an_error(ecp210, monkeypatch):
         raise PermissionError
 
     monkeypatch.setattr(os, "sched_setscheduler", refuse)
-    result = rtctl.run(ecp210, duration=0.02)
+    result = rtctl.Run(ecp210, duration=0.02).complete_here()
     assert result.trip is None
     assert "did not grant real-time priority" in result.notes[0]
