@@ -93,9 +93,10 @@ class RunPlan:
     def as_data(self) -> Self:
         """A copy for the loop's own process, without the options that are read already and may be of any class."""
         plan, options = copy.copy(self), self.options
+        nothing: dict[str, Any] = dict.fromkeys(("setpoint", "input_step", "output_step", "experiment", "log"))
         plan.options = replace(
             options,
-            **dict.fromkeys(("setpoint", "input_step", "output_step", "experiment", "log")),
+            **nothing,
             signals=(),
             spares=[*map(load_controller, options.spares)],
             scale=dict(options.scale or {}),

@@ -62,7 +62,7 @@ def serve(name: str) -> None:
     """The companion's side."""
     # The link leaves the standard streams. A library may print to one, and on Windows some hang as they load while a
     # thread is reading the other.
-    incoming, outgoing = io.FileIO(os.dup(0)), io.FileIO(os.dup(1), "w")
+    incoming, outgoing = io.FileIO(os.dup(0), closefd=False), io.FileIO(os.dup(1), "w", closefd=False)
     with io.FileIO(os.devnull, "r+") as nothing:
         os.dup2(nothing.fileno(), 0)
         os.dup2(2 if sys.stderr else nothing.fileno(), 1)

@@ -10,7 +10,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any
 
 Message = tuple[Any, ...]  # a word that says what it is, and then its contents
 GONE: Message = ("gone",)  # the last that is ever received
@@ -21,7 +21,7 @@ _PIECE_BYTES = getattr(select, "PIPE_BUF", 1024)  # a pipe takes this much whole
 class Link:
     """Any thread may send, and so may a signal's handler. One thread receives."""
 
-    def __init__(self, incoming: io.BufferedReader, outgoing: io.FileIO) -> None:
+    def __init__(self, incoming: IO[bytes], outgoing: io.FileIO) -> None:
         self._incoming, self._outgoing = incoming, outgoing
         self._pieces: deque[bytes] = deque()
         self._writing = threading.Lock()
