@@ -145,7 +145,7 @@ def test_hours_are_paced_and_logged_as_hours(tmp_path):
 
     quick = rig.replace(sample_time=1e-5, plant={"delay": 0.0})  # 36 ms
     start = time.monotonic()
-    rtctl.run(quick, None, duration=1e-4)
+    rtctl.Run(quick, None, duration=1e-4).complete_here()
     assert time.monotonic() - start > 9 * 0.036
 
 
