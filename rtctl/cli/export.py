@@ -11,7 +11,7 @@ from rtctl.cli.output import print_json, say, warn
 def command(
     log: LogArgument,
     output: Annotated[
-        Path | None, typer.Option("-o", "--out", metavar="OUT.csv", help="A .csv or .mat file to write.")
+        Path | None, typer.Option("-o", "--out", metavar="OUT.csv", help="A .csv, .mat or .mcap file to write.")
     ] = None,
     part: Annotated[int | None, typer.Option(help="Which one, where the file has several time bases.")] = None,
     time: TimeColumn = None,
@@ -19,7 +19,7 @@ def command(
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
-    """Write any log as CSV or MAT. Without -o, say what it holds."""
+    """Write any log as CSV or MAT, or repair one of ours as MCAP. Without -o, say what it holds."""
     from rtctl.logs.export import export_log
     from rtctl.logs.tables import read_table
 

@@ -1,4 +1,4 @@
-"""Writing a log, or any columns of numbers, as CSV or MAT."""
+"""Writing a log, or any columns of numbers, as CSV or MAT, and one of our logs as MCAP again."""
 
 import csv
 import re
@@ -7,22 +7,34 @@ from pathlib import Path
 
 import numpy as np
 
-from rtctl.errors import InputError
+from rtctl.errors import InputError, TripError
 from rtctl.files import PathLike, new_file
-from rtctl.logs.layout import numbered
+from rtctl.logs.layout import VERSION, numbered
+from rtctl.logs.reader import Log
+from rtctl.logs.spool import Spool
 from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike, read_table
+from rtctl.logs.writer import LogWriter, create_log_file
 from rtctl.lti.arrays import Array
 
 _ROWS_PER_BLOCK = 8192
 
 
 def export_log(log: TableLike, path: PathLike, *, overwrite: bool = False) -> Table:
-    """Writes any log as .csv or .mat, with the time first as `t`, and returns what it read."""
+    """Writes any log as .csv or .mat, with the time first as `t`, and returns what it read.
+
+    One of rtctl's logs can also be written as .mcap. That repairs a cut or damaged one, and updates an old one.
+    """
     table = read_table(log)
     if Path(path).exists() and Path(table.source).exists() and Path(path).samefile(table.source):
         raise InputError(f"{path} is the log itself. Choose another name.")
-    write_columns({"t": table.time, **table.columns}, path, overwrite=overwrite)
+    if Path(path).suffix.lower() != ".mcap":
+        write_columns({"t": table.time, **table.columns}, path, overwrite=overwrite)
+    elif table.log is None:
+        raise InputError(f"{table.source} is another tool's log, and names no rig. Export it as .csv or .mat.")
+    else:
+        with new_file(path, overwrite=overwrite) as scratch:
+            _write_mcap(table.log, scratch)
     return table
 
 
@@ -43,14 +55,32 @@ def write_columns(columns: Mapping[str, Array], path: PathLike, *, overwrite: bo
         write(columns, scratch)
 
 
+def _write_mcap(log: Log, path: Path) -> None:
+    if log.is_altered:  # new checksums would vouch for wrong values
+        raise InputError(f"{log.damage} It cannot be repaired, but it can be exported as .csv or .mat.")
+    header = log.header | {"version": VERSION, "recorded_version": log.recorded_version}
+    writer, done = LogWriter(Spool(create_log_file(path)), log.rig, header, log.names, log.start_ns or 0), 0
+    for event in log.events:
+        end = max(done, event["tick"])
+        writer.add_rows(log.rows[done:end])
+        writer.add_event(**event)
+        done = end
+    writer.add_rows(log.rows[done:])
+    try:
+        writer.spool.check(wait=True)
+        writer.close()
+    except TripError as error:
+        raise InputError(f"The copy of {log.source} was not written. {error}") from None
+
+
 def _write_csv(columns: Mapping[str, Array], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         # A spreadsheet would run a cell that starts with one of these as a formula.
         writer.writerow(f"'{name}" if re.match(r"\s*[=+\-@]|[\t\r]", name) else name for name in columns)
-        rows = np.column_stack(list(columns.values()))
-        for start in range(0, len(rows), _ROWS_PER_BLOCK):
-            writer.writerows(rows[start : start + _ROWS_PER_BLOCK].tolist())
+        for start in range(0, max(map(len, columns.values())), _ROWS_PER_BLOCK):
+            block = [values[start : start + _ROWS_PER_BLOCK] for values in columns.values()]
+            writer.writerows(np.column_stack(block).tolist())
 
 
 def _write_mat(columns: Mapping[str, Array], path: Path) -> None:

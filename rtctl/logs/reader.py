@@ -1,31 +1,46 @@
 """Reading our logs, whether finished, cut short or still growing."""
 
+import io
+import itertools
 import json
 import operator
 import struct
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mcap.exceptions import EndOfFile, McapError
-from mcap.records import Channel, Footer, McapRecord, Message, Metadata, Schema
-from mcap.stream_reader import CRCValidationError, StreamReader
+import orjson
+from mcap.data_stream import ReadDataStream
+from mcap.exceptions import McapError
+from mcap.opcode import Opcode
+from mcap.records import Channel, Metadata, Schema
 
 from rtctl.controller.runnable import RunnableController
 from rtctl.errors import InputError
 from rtctl.files import PathLike, unreadable
-from rtctl.logs.container import MAGIC
-from rtctl.logs.layout import EVENTS_TOPIC, FORMAT, HEADER_NAME, TICKS_TOPIC, VERSION, Layout, signal_of
+from rtctl.logs.container_reader import MAGIC, ContainerReader, Record
+from rtctl.logs.layout import (
+    CHECKSUM_KEY,
+    EVENTS_TOPIC,
+    FORMAT,
+    HEADER_NAME,
+    TICKS_TOPIC,
+    VERSION,
+    Layout,
+    header_checksum,
+    signal_of,
+)
 from rtctl.lti.arrays import Array
 from rtctl.rig.documents import check_version
 from rtctl.rig.rig import Extra, Rig
 from rtctl.rig.sensors import extra_sensors
 
-MAX_RECORD_BYTES = 64 * 2**20  # twice the largest controller file, which the header holds
-_ROWS_PER_BLOCK = 4096
+_PIECE_TICKS = 2048
+_MESSAGE_HEAD = struct.Struct("<HIQ8x")  # the channel, the sequence number and the time stamp
+_DAMAGE = (McapError, struct.error, ValueError, KeyError, TypeError, OverflowError, RecursionError, MemoryError)
 
 
 class MissingColumnError(InputError, KeyError):
@@ -48,6 +63,11 @@ class Log:
     events: tuple[dict[str, Any], ...]
     damage: str | None = None
     stored_names: Sequence[str] = ()  # of the columns of `rows`, if they are not the rig's Layout
+    _: KW_ONLY
+    first_tick: int = 0  # of a piece of a longer log
+    start_ns: int | None = None  # the first time stamp
+    finished: bool = True  # its file has an index and a footer
+    is_altered: bool = False  # it was changed somewhere, so that any value may be wrong
 
     def __repr__(self) -> str:
         return f"<Log {self.source}, {len(self.rows)} ticks of {', '.join(self.names)}>"
@@ -99,6 +119,11 @@ class Log:
         return tuple(sorted({sensor for sensors in named for sensor in extra_sensors(self.rig, sensors)}))
 
     @property
+    def recorded_version(self) -> int:
+        """The version in which its run wrote it, which an updated copy remembers."""
+        return 1 if self.header.get("recorded_version", self.header.get("version", 1)) == 1 else VERSION
+
+    @property
     def ending(self) -> dict[str, Any] | None:
         """The last event, or None if the run was killed."""
         return next((event for event in reversed(self.events) if event["kind"] == "end"), None)
@@ -111,100 +136,171 @@ class Log:
     @property
     def notes(self) -> list[str]:
         """What a reader should know before trusting it."""
-        if self.damage or self.ending is None:
-            return [self.damage or f"{self.source} stops after {len(self)} ticks: its run was killed or is going on."]
-        return [f"The run tripped: {self.ending['message']}"] if self.trip else []
+        if self.damage:
+            return [self.damage]
+        notes = [f"The run tripped: {self.ending['message']}"] if self.ending and self.trip else []
+        if self.ending is None:
+            why = "or it is the copy of a damaged log" if self.finished else "is going on, or the file was cut"
+            notes.append(f"{self.source} stops after {self.first_tick + len(self)} ticks: its run was killed, {why}.")
+        if not self.finished:
+            notes.append(f"It lacks the index that viewers need. {_repair(self.source)} writes a copy that has one.")
+        return [" ".join(notes)] if notes else []
 
 
 class LogReader:
-    """Each call of `read_more` takes what has been written since the last."""
+    """Each call of `read_more` or `pieces` takes what has been written since the last."""
 
     def __init__(self, path: PathLike) -> None:
-        self._path, self._offset = path, 0
+        self._path, self._container = path, ContainerReader()
         self._header: dict[str, Any] = {}
         self._rig: Rig | None = None
         self._topics: dict[int, str] = {}
         self._schemas: dict[int, bytes] = {}
         self._names: list[str] = []
-        self._ticks, self._damage, self._has_bad_row = 0, "", False
-        self.finished = False
+        self._messages: list[bytes] = []  # ticks that are not yet decoded
+        self._events: list[dict[str, Any]] = []
+        self._ticks = 0
+        self._start_ns: int | None = None
+        self._damage: str | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self._container.finished or self._damage is not None
 
     def read_more(self) -> Log:
-        blocks: list[Array] = []
+        first_tick, packed = self._ticks, bytearray()  # it grows in place, where joining arrays would need room twice
         events: list[dict[str, Any]] = []
-        messages: list[bytes] = []
+        for piece in self.pieces():
+            packed += piece.rows.tobytes()
+            events += piece.events
+        rows = np.frombuffer(packed).reshape(-1, len(piece.names))
+        return replace(piece, rows=rows, events=tuple(events), first_tick=first_tick)
+
+    def pieces(self) -> Generator[Log, None, None]:
+        """A few thousand ticks at a time, and at least one piece. An event comes with its tick, or earlier."""
         try:
             with Path(self._path).open("rb") as stream:
                 if stream.read(len(MAGIC)) != MAGIC:
-                    raise InputError(f"{self._path}: not an rtctl log. Those come from 'rtctl run -o RUN.mcap'.")
-                stream.seek(self._offset)
-                resumed = self._offset > 0
-                reader = StreamReader(stream, resumed, validate_crcs=not resumed, record_size_limit=MAX_RECORD_BYTES)
-                for record in () if self.finished else reader.records:
-                    self._take(record, messages, events)
-                    self._offset = stream.tell()
-                    if len(messages) == _ROWS_PER_BLOCK:
-                        blocks.append(self._decode(messages))
-                        messages = []
+                    raise InputError(
+                        f"{self._path}: not an rtctl log, or its start is damaged. Logs come from 'rtctl run -o "
+                        "RUN.mcap'. If this was one, use another copy of it."
+                    )
+                for batch in () if self.finished else self._container.batches(stream):
+                    if len(self._messages) >= _PIECE_TICKS:
+                        yield self._piece()
+                        if self._damage:
+                            break
+                    self._take(batch)
+            is_damaged = False
         except OSError as error:
             raise unreadable(self._path, error) from None
-        except (EndOfFile, struct.error):
-            pass  # cut short: whatever came before is whole
         except InputError:
             raise
-        except CRCValidationError:
-            self._note_damage("fails its checksum, so it was changed after the run")
-        except (McapError, ValueError, KeyError, TypeError, RecursionError, MemoryError):
-            self._note_damage(f"is damaged after byte {self._offset}, and is read only that far")
-        if self._rig is None:
-            raise InputError(f"{self._path}: it has no rtctl header, so another tool wrote it or its start is damaged.")
-        rows = np.vstack([*blocks, self._decode(messages)])
-        return Log(str(self._path), self._rig, self._header, rows, tuple(events), self._damage or None, self._names)
+        except _DAMAGE:
+            is_damaged = True
+        last = self._piece()
+        if not self._damage and (is_damaged or self._container.fails_data_checksum):
+            self._damage = self._describe_damage()
+        is_altered = self._container.fails_data_checksum and self._header["version"] == 1
+        yield replace(last, damage=self._damage, is_altered=is_altered)
 
-    def _take(self, record: McapRecord, messages: list[bytes], events: list[dict[str, Any]]) -> None:
-        if isinstance(record, Message):
-            topic = self._topics[record.channel_id]
-            if topic == TICKS_TOPIC and self._rig:
-                messages.append(record.data)
-            elif topic == EVENTS_TOPIC:
-                event = json.loads(record.data)
-                events.append(
+    def _take(self, batch: list[Record]) -> None:
+        messages, topics, unpack, head_bytes = (
+            self._messages,
+            self._topics,
+            _MESSAGE_HEAD.unpack_from,
+            _MESSAGE_HEAD.size,
+        )
+        message_opcode, tick = int(Opcode.MESSAGE), self._ticks + len(messages)
+        for opcode, content in batch:
+            if opcode != message_opcode:
+                self._take_definition(opcode, ReadDataStream(io.BytesIO(content)))
+                continue
+            channel, sequence, stamp_ns = unpack(content)
+            if self._start_ns is None:
+                self._start_ns = stamp_ns
+            if topics[channel] == TICKS_TOPIC:
+                if sequence != tick and sequence not in (0, tick % 2**32):  # another writer may not number them
+                    raise ValueError("a tick is out of its place")
+                messages.append(content[head_bytes:])
+                tick += 1
+            elif topics[channel] == EVENTS_TOPIC:
+                event = json.loads(content[head_bytes:])
+                self._events.append(
                     event | {"kind": str(event["kind"]), "tick": int(event["tick"]), "message": str(event["message"])}
                 )
-        elif isinstance(record, Channel):
-            self._topics[record.id] = record.topic
-            if record.topic == TICKS_TOPIC:
-                self._names = _numeric_properties(self._schemas[record.schema_id])
-        elif isinstance(record, Schema):
-            self._schemas[record.id] = record.data
-        elif isinstance(record, Metadata) and record.name == HEADER_NAME:
-            self._header = {key: json.loads(value) for key, value in record.metadata.items()}
-            if self._header["format"] == FORMAT:
-                check_version(self._header["version"], VERSION, self._path)
-                self._rig = Rig(dict(self._header["rig"]), str(self._path))
-                self._names = Layout(self._rig).names  # for a log that is cut before its schema
-        elif isinstance(record, Footer):
-            self.finished = True
 
-    def _decode(self, messages: list[bytes]) -> Array:
-        """Rows after a damaged one are dropped, since their tick numbers are unknown."""
-        values, none = operator.itemgetter(*self._names), np.zeros((0, len(self._names)))
-        if self._has_bad_row:
-            return none
-        try:
-            rows = np.array([values(row) for row in json.loads(b"[" + b",".join(messages) + b"]")], dtype=float)
-        except (ValueError, KeyError, TypeError, RecursionError, OverflowError):
-            if len(messages) > 1:
-                return np.vstack([self._decode([message]) for message in messages])
-            self._note_damage(f"is damaged at tick {self._ticks}, and is read only that far")
-            self._has_bad_row = True
-            return none
+    def _take_definition(self, opcode: int, content: ReadDataStream) -> None:
+        if opcode == Opcode.SCHEMA:
+            schema = Schema.read(content)
+            self._schemas[schema.id] = schema.data
+        elif opcode == Opcode.CHANNEL:
+            channel = Channel.read(content)
+            if channel.topic == TICKS_TOPIC and channel.id not in self._topics:
+                self._names = _numeric_properties(self._schemas[channel.schema_id])
+            self._topics.setdefault(channel.id, channel.topic)
+        elif opcode == Opcode.METADATA and (metadata := Metadata.read(content)).name == HEADER_NAME:
+            self._take_header(metadata.metadata)
+
+    def _take_header(self, texts: dict[str, str]) -> None:
+        header = {key: json.loads(text) for key, text in texts.items() if key != CHECKSUM_KEY}
+        if header["format"] == FORMAT and self._rig is None:
+            if CHECKSUM_KEY in texts and texts[CHECKSUM_KEY] != header_checksum(texts):
+                raise ValueError("the header fails its checksum")
+            check_version(header["version"], VERSION, self._path)
+            if header["version"] > 1 and CHECKSUM_KEY not in texts:
+                raise ValueError("the header has lost its checksum")
+            self._header, self._rig = header, Rig(dict(header["rig"]), str(self._path))
+            self._names = self._names or Layout(self._rig).names  # for a log that is cut before its schema
+
+    def _piece(self) -> Log:
+        if self._rig is None:
+            raise InputError(
+                f"{self._path}: it has no whole rtctl header, so another tool wrote it or its start is damaged. "
+                "No tick can be read without the header. Use another copy of the log."
+            )
+        rows, first_tick, events = _decoded(self._messages, self._names), self._ticks, tuple(self._events)
         self._ticks += len(rows)
-        return rows.reshape(-1, len(self._names))
+        if len(rows) < len(self._messages):
+            self._damage = f"{self._path} is damaged at tick {self._ticks}. {self._loss()}"
+            events = tuple(event for event in events if event["tick"] <= self._ticks)
+        self._messages, self._events = [], []
+        log = Log(str(self._path), self._rig, self._header, rows, events, self._damage, self._names)
+        return replace(log, first_tick=first_tick, start_ns=self._start_ns, finished=self._container.finished)
 
-    def _note_damage(self, what: str) -> None:
-        self._damage = self._damage or f"{self._path} {what}."
-        self.finished = True
+    def _describe_damage(self) -> str:
+        if not self._container.is_past_data:
+            return f"{self._path} is damaged after byte {self._container.offset}. {self._loss()}"
+        if self._container.fails_data_checksum and self._header["version"] == 1:
+            return (
+                f"{self._path} fails its checksum, so it was changed after the run. Version 1 cannot tell where, so any "
+                "value may be wrong. Use another copy of the log."
+            )
+        return f"{self._path} has a damaged index, but its ticks are whole. {_repair(self._path)} writes a sound copy."
+
+    def _loss(self) -> str:
+        return (
+            f"Its first {self._ticks} ticks are read, and whatever followed them is lost. Use another copy of the log, "
+            f"or keep those ticks with {_repair(self._path)}."
+        )
+
+
+def _repair(path: PathLike) -> str:
+    return f"'rtctl export {path} -o repaired.mcap'"
+
+
+def _decoded(messages: list[bytes], names: list[str]) -> Array:
+    """The rows before the first that is damaged."""
+    try:
+        ticks = orjson.loads(b"[%b]" % b",".join(messages))
+        values = itertools.chain.from_iterable(map(operator.itemgetter(*names), ticks))
+        return np.fromiter(values, float).reshape(len(messages), len(names))
+    except _DAMAGE:
+        if len(messages) == 1:
+            return np.zeros((0, len(names)))
+    half = len(messages) // 2
+    first = _decoded(messages[:half], names)
+    return first if len(first) < half else np.vstack([first, _decoded(messages[half:], names)])
 
 
 def _numeric_properties(schema: bytes) -> list[str]:

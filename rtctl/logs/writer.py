@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rtctl.file_lock import lock_for_writing
 from rtctl.files import PathLike, already_exists, being_written, unwritable
-from rtctl.logs.container import ContainerWriter, message_heads
+from rtctl.logs.container_writer import ContainerWriter, message_heads
 from rtctl.logs.layout import (
     CHECKSUM_KEY,
     EVENTS_TOPIC,
@@ -64,10 +64,10 @@ class LogWriter:
         writer.spool.check()                     # trips if the disk has failed or fallen behind
         writer.close()
 
-    A block is a float64 array with a row for each tick, in Layout's order, or the same as packed bytes. It is copied, so
-    it may be a view of a ring buffer. Rows wait until a chunk is due, by CHUNK_INTERVAL_S or CHUNK_TICKS, and only the
-    call that finds it due takes any time. For a kill to lose at most 0.2 s, call `add_rows` every CALL_INTERVAL_S, or
-    after each tick where those are further apart. A run that is not paced is quickest with blocks of CHUNK_TICKS.
+    A block is a float64 array with a row for each tick, in Layout's order, or the same as packed bytes. It is copied,
+    so it may be a view of a ring buffer. Rows wait until a chunk is due, by CHUNK_INTERVAL_S or CHUNK_TICKS, and only
+    the call that finds it due takes any time. For a kill to lose at most 0.2 s, call `add_rows` every CALL_INTERVAL_S,
+    or after each tick where those are further apart. A run that is not paced is quickest with blocks of CHUNK_TICKS.
 
     `names` and `start_ns` are for the copy of a stored log, which keeps its columns and its time stamps.
     """
@@ -97,7 +97,7 @@ class LogWriter:
         if len(self._waiting) >= self._chunk_bytes or time.monotonic() >= self._due_s:
             self.flush()
 
-    def add_event(self, kind: str, tick: int, message: str, **fields: Any) -> None:
+    def add_event(self, /, kind: str, tick: int, message: str, **fields: Any) -> None:
         self.flush()
         text = json.dumps({"kind": kind, "tick": tick, "message": message, **fields}).encode()
         heads = message_heads(_EVENTS_CHANNEL, tick, self._stamps_ns(tick, 1), np.array([len(text)]))

@@ -1,6 +1,8 @@
 """Feeding a log's inputs to a controller again."""
 
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from rtctl.errors import InputError
 from rtctl.files import PathLike
 from rtctl.logs.export import write_signals
 from rtctl.logs.reader import Log, MissingColumnError
+from rtctl.logs.row_store import RowStore
 from rtctl.lti.arrays import Array
 from rtctl.rig.operating_point import OperatingPoint
 from rtctl.rig.rig import Extra
@@ -40,55 +43,87 @@ class Replay:
         write_signals(self.times, {"logged": self.logged, "replayed": self.commands}, path, overwrite=overwrite)
 
 
-def replay_log(log: Log, other: Stepper | None = None) -> Replay:
-    """With `other`, that stepper runs throughout, in place of the logged controllers."""
-    if other is None and log.header.get("own_step"):
-        raise InputError(f"{log.source} was run by a step function, which no log can hold. Give replay that function.")
-    changes: dict[int, list[dict[str, Any]]] = {}
-    for event in log.events:
-        if event["kind"] == "start" or (event["kind"] == "switch" and not other):
-            changes.setdefault(event["tick"], []).append(event)
-    runnable = None if other else log.runnable
-    stepper = other or (runnable.stepper(log.rig) if runnable else open_loop(log.rig))
-    if other and not changes:  # the logged controller needed no start event, but this one may need a start
-        stepper = other.started(found_at_start(log, other.extra_sensors))
-    logged = log.signal("command")
-    commands = logged.copy()
-    # Once a run brakes, the efforts are the supervisor's, and no controller has a say.
-    ticks = max(0, min([len(log), *(event["tick"] for event in log.events if event["kind"] == "brake")]))
-    starts = sorted({*range(0, ticks, _BLOCK_TICKS), *(tick for tick in changes if 0 <= tick < ticks)})
-    for start, end in zip(starts, [*starts[1:], ticks], strict=False):
-        for event in changes.get(start, ()):
-            if event["kind"] == "switch":
-                runnable = RunnableController.from_dict(event.get("law"), log.source)
-                stepper = _switched(runnable, event, log)
-            elif runnable:  # from the logged origin, which another machine might work out a rounding apart
-                stepper = runnable.stepper(log.rig, _point(event, "origin", log, stepper.extra_sensors))
-            else:
-                stepper = stepper.started(_found(event, log, stepper.extra_sensors))
-        block, (r, y, u) = [], (log.signal(name)[start:end] for name in "ryu")
-        if stepper.extra_sensors:
-            y = measurements(log.rig, stepper.extra_sensors, y, _sensors(log)[start:end])
-        for setpoints, measured, applied in zip(r.tolist(), y.tolist(), u.tolist(), strict=True):
-            block.append(stepper.output(setpoints, measured))
-            stepper.update(applied)
-        commands[start:end] = block
-    # A log writes every value that is not finite alike.
-    both_wild = ~np.isfinite(commands) & ~np.isfinite(logged)
-    differing = np.flatnonzero(~((commands.view(np.int64) == logged.view(np.int64)) | both_wild).all(axis=1))
-    with np.errstate(invalid="ignore"):
-        largest = float(np.abs(commands - logged)[~both_wild].max(initial=0.0))
-    first = int(differing[0]) if len(differing) else None
-    return Replay(
-        len(log), first is None and not log.damage, first, largest, tuple(log.notes), commands, logged, log["t"]
-    )
+def replay_log(log: Log, other: Stepper | None = None, rest: Iterable[Log] = ()) -> Replay:
+    """With `other`, that stepper runs throughout, in place of the logged controllers.
+
+    `log` may be only the first piece of a log, and `rest` the others. Memory then does not grow with its length.
+    """
+    replayer, n_inputs = _Replayer(log, other), log.rig.n_inputs
+    first, largest, ending = None, 0.0, None
+    with RowStore(1 + 2 * n_inputs) as store:
+        for piece in itertools.chain([log], rest):
+            commands, logged = replayer.commands(piece), piece.signal("command")
+            # A log writes every value that is not finite alike.
+            both_wild = ~np.isfinite(commands) & ~np.isfinite(logged)
+            differing = np.flatnonzero(~((commands.view(np.int64) == logged.view(np.int64)) | both_wild).all(axis=1))
+            if first is None and len(differing):
+                first = piece.first_tick + int(differing[0])
+            with np.errstate(invalid="ignore", over="ignore"):
+                largest = float(np.abs(commands - logged)[~both_wild].max(initial=largest))
+            store.add(np.column_stack([piece["t"], commands, logged]))
+            ending = piece.ending or ending
+        rows = store.rows()
+    notes = tuple(replace(piece, events=(ending,) if ending else ()).notes)
+    commands, logged = np.hsplit(rows[:, 1:], 2)
+    return Replay(len(rows), first is None and not piece.damage, first, largest, notes, commands, logged, rows[:, 0])
+
+
+class _Replayer:
+    """Takes the pieces of a log in turn."""
+
+    def __init__(self, log: Log, other: Stepper | None) -> None:
+        if other is None and log.header.get("own_step"):
+            raise InputError(
+                f"{log.source} was run by a step function, which no log can hold. Give replay that function."
+            )
+        self._kinds = ("start", "brake") if other else ("start", "brake", "switch")
+        self._changes: dict[int, list[dict[str, Any]]] = {}
+        self._is_braking = False
+        self._runnable = None if other else log.runnable
+        self._stepper = other or (self._runnable.stepper(log.rig) if self._runnable else open_loop(log.rig))
+        if other and not any(event["kind"] == "start" for event in log.events):
+            # The logged controller needed no start event, but this one may need a start.
+            self._stepper = other.started(found_at_start(log, other.extra_sensors))
+
+    def commands(self, piece: Log) -> Array:
+        for event in piece.events:
+            if event["kind"] in self._kinds:
+                self._changes.setdefault(event["tick"], []).append(event)
+        commands, first, ticks = piece.signal("command").copy(), piece.first_tick, len(piece)
+        changed = (tick - first for tick in self._changes if first <= tick < first + ticks)
+        for start, end in itertools.pairwise(sorted({*range(0, ticks, _BLOCK_TICKS), *changed, ticks})):
+            for event in self._changes.pop(first + start, ()):
+                self._change(event, piece)
+            if self._is_braking:  # the efforts are then the supervisor's, and no controller has a say
+                break
+            block, (r, y, u) = [], (piece.signal(name)[start:end] for name in "ryu")
+            output, update, extra = self._stepper.output, self._stepper.update, self._stepper.extra_sensors
+            if extra:
+                y = measurements(piece.rig, extra, y, _sensors(piece)[start:end])
+            for setpoints, measured, applied in zip(r.tolist(), y.tolist(), u.tolist(), strict=True):
+                block.append(output(setpoints, measured))
+                update(applied)
+            commands[start:end] = block
+        return commands
+
+    def _change(self, event: dict[str, Any], piece: Log) -> None:
+        extra = self._stepper.extra_sensors
+        if event["kind"] == "brake":
+            self._is_braking = True
+        elif event["kind"] == "switch":
+            self._runnable = RunnableController.from_dict(event.get("law"), piece.source)
+            self._stepper = _switched(self._runnable, event, piece)
+        elif self._runnable:  # from the logged origin, which another machine might work out a rounding apart
+            self._stepper = self._runnable.stepper(piece.rig, _point(event, "origin", piece, extra))
+        else:
+            self._stepper = self._stepper.started(_found(event, piece, extra))
 
 
 def found_at_start(log: Log, extra: Extra = ()) -> OperatingPoint | None:
     """Where the run found its rig. None if it never looked, as in version 1."""
     if event := next((event for event in log.events if event["kind"] == "start"), None):
         return _found(event, log, extra)
-    if log.header.get("version", 1) == 1 or not {"missed", "sensor1"} <= set(log.names):
+    if log.recorded_version == 1 or not {"missed", "sensor1"} <= set(log.names):
         return None
     sensors, backend = log.signal("sensor"), log.header.get("backend")
     samples = np.flatnonzero((log["missed"] == 0) & np.isfinite(sensors).all(axis=1))
@@ -115,7 +150,7 @@ def _found(event: dict[str, Any], log: Log, extra: Extra) -> OperatingPoint:
     found = _point(event, "found", log)
     if not extra:
         return found
-    rows = _sensors(log)[event["tick"] :]
+    rows = _sensors(log)[event["tick"] - log.first_tick :]
     readings = rows[0].tolist() if len(rows) else log.rig.operating_point.readings
     return OperatingPoint(tuple(readings), found.efforts).of(log.rig.sensors_read(extra))
 

@@ -1,6 +1,7 @@
 """Replaying a log through its own controller, or another."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,8 @@ from rtctl.fixed_point.arithmetic import make_runnable
 from rtctl.identify.aligned_log import align_tables
 from rtctl.identify.columns import LogOptions, Names
 from rtctl.logs.layout import Layout, numbered
-from rtctl.logs.reader import Log, MissingColumnError
+from rtctl.logs.reader import Log, LogReader, MissingColumnError, is_own_log
+from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike
 from rtctl.rig.sensors import Sensors, extra_sensors
 from rtctl.runtime.own_step import StepFunction, function_stepper
@@ -41,10 +43,12 @@ def replay(
     if sensors is not None and not callable(controller):
         raise InputError("'sensors' is for a step function. A controller reads those that it was designed with.")
     options = LogOptions(inputs, outputs, setpoints, time, sample_time, output_scale)
+    if not isinstance(log, Log | Table) and is_own_log(log):
+        with contextlib.closing(LogReader(log).pieces()) as pieces:
+            return _replay_ours(next(pieces), pieces, controller, sensors, options)
     tables = options.read(log)
     if (ours := tables[0].log) is not None:
-        options.refuse_for(ours)
-        return _replay_ours(ours, controller, sensors)
+        return _replay_ours(ours, (), controller, sensors, options)
     if controller is None or callable(controller):
         raise InputError(
             f"{tables[0].source} is another tool's log, and holds no controller. Give one with --controller, or see "
@@ -62,18 +66,25 @@ def replay(
     return replace(replay_log(as_ours, stepper), notes=tuple(aligned.notes))
 
 
-def _replay_ours(log: Log, controller: ControllerLike | StepFunction | None, sensors: Sensors) -> Replay:
+def _replay_ours(
+    log: Log,
+    rest: Iterable[Log],
+    controller: ControllerLike | StepFunction | None,
+    sensors: Sensors,
+    options: LogOptions,
+) -> Replay:
+    options.refuse_for(log)
     try:
         for needed in ("r", "y", "u", "command"):
             log.signal(needed)
     except MissingColumnError as error:
         raise InputError(f"{error} A replay needs r, y, u and command. Use the rtctl that wrote this log.") from None
     if controller is None:
-        return replay_log(log)
+        return replay_log(log, None, rest)
     if callable(controller):
         extra = extra_sensors(log.rig, log.header.get("sensors") if sensors is None else sensors)
-        return replay_log(log, function_stepper(log.rig, controller, extra))
+        return replay_log(log, function_stepper(log.rig, controller, extra), rest)
     other = load_controller(controller)
     check_fits(log.rig, other)
     arithmetic = "int16" if log.runnable and log.runnable.integer else "float"
-    return replay_log(log, make_runnable(other, log.rig, arithmetic).stepper(log.rig))
+    return replay_log(log, make_runnable(other, log.rig, arithmetic).stepper(log.rig), rest)

@@ -8,6 +8,7 @@ import struct
 import tempfile
 import zlib
 from collections.abc import Callable, Mapping
+from typing import IO
 
 import numpy as np
 import zstandard
@@ -16,12 +17,12 @@ from mcap.data_stream import RecordBuilder
 from mcap.opcode import Opcode
 from numpy.typing import NDArray
 
-MAGIC = b"\x89MCAP0\r\n"
-RECORD_HEAD = struct.Struct("<BQ")  # the opcode, and the length of what follows
-MESSAGE_HEAD = np.dtype(
+from rtctl.logs.container_reader import MAGIC, RECORD_HEAD
+
+_MESSAGE_HEAD = np.dtype(
     [("opcode", "u1"), ("length", "<u8"), ("channel", "<u2"), ("sequence", "<u4"), ("logged", "<u8"), ("sent", "<u8")]
 )
-FOOTER = struct.Struct("<BQQQ")  # as far as its checksum
+_FOOTER = struct.Struct("<BQQQ")  # as far as its checksum
 _INDEX_IN_MEMORY_BYTES = 2**20  # about 20 minutes of a run
 
 
@@ -29,9 +30,9 @@ def message_heads(
     channel: int, first_sequence: int, stamps_ns: NDArray[np.uint64], data_bytes: NDArray[np.intp]
 ) -> NDArray[np.void]:
     """What stands before the data of each message."""
-    heads = np.empty(len(stamps_ns), MESSAGE_HEAD)
+    heads = np.empty(len(stamps_ns), _MESSAGE_HEAD)
     heads["opcode"], heads["channel"] = Opcode.MESSAGE, channel
-    heads["length"] = data_bytes + (MESSAGE_HEAD.itemsize - RECORD_HEAD.size)
+    heads["length"] = data_bytes + (_MESSAGE_HEAD.itemsize - RECORD_HEAD.size)
     heads["sequence"] = np.arange(first_sequence, first_sequence + len(heads))  # it wraps at 2**32
     heads["logged"] = heads["sent"] = stamps_ns
     return heads
@@ -103,7 +104,7 @@ class ContainerWriter:
             schema_count=len(self._counts),
         )
         self._chunk_indexes.seek(0)
-        groups = {
+        groups: dict[Opcode, IO[bytes]] = {
             Opcode.SCHEMA: io.BytesIO(self._schemas),
             Opcode.CHANNEL: io.BytesIO(self._channels),
             Opcode.STATISTICS: io.BytesIO(_encoded(statistics)),
@@ -114,10 +115,10 @@ class ContainerWriter:
         with self._chunk_indexes:
             for opcode, group in groups.items():
                 start = self._offset
-                while piece := group.read(_INDEX_IN_MEMORY_BYTES):  # type: ignore[attr-defined]
+                while piece := group.read(_INDEX_IN_MEMORY_BYTES):
                     self._put(piece)
                 offsets += _encoded(records.SummaryOffset(opcode, start, self._offset - start))
-        self._put(offsets + FOOTER.pack(Opcode.FOOTER, 20, summary_start, self._offset))
+        self._put(offsets + _FOOTER.pack(Opcode.FOOTER, 20, summary_start, self._offset))
         self._put(struct.pack("<I", self._crc) + MAGIC)
 
     def _put(self, data: bytes) -> None:
