@@ -21,7 +21,8 @@ from rtctl.design.method import USUAL_METHOD
 from rtctl.design.options import python_name
 from rtctl.design.registry import design_controller
 from rtctl.errors import InputError, RefusedError
-from rtctl.files import already_exists
+from rtctl.file_lock import is_being_written
+from rtctl.files import already_exists, being_written
 from rtctl.fixed_point.arithmetic import Arithmetic
 from rtctl.logs.spool import Spool
 from rtctl.logs.writer import LogWriter, create_log_file
@@ -188,6 +189,8 @@ class RunPlan:
 
     def _check_options(self) -> None:
         options = self.options
+        if self.log and is_being_written(self.log):
+            raise being_written(self.log)
         if self.log and self.log.is_file() and not options.overwrite:
             raise already_exists(self.log)
         if self.log and self.log.suffix.lower() in (".csv", ".mat", ".json", ".toml"):

@@ -273,8 +273,8 @@ class LogReader:
             return f"{self._path} is damaged after byte {self._container.offset}. {self._loss()}"
         if self._container.fails_data_checksum and self._header["version"] == 1:
             return (
-                f"{self._path} fails its checksum, so it was changed after the run. Version 1 cannot tell where, so any "
-                "value may be wrong. Use another copy of the log."
+                f"{self._path} fails its checksum, so it was changed after the run. Version 1 cannot tell where, so "
+                "any value may be wrong. Use another copy of the log."
             )
         return f"{self._path} has a damaged index, but its ticks are whole. {_repair(self._path)} writes a sound copy."
 

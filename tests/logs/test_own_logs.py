@@ -13,6 +13,7 @@ from mcap.reader import make_reader
 
 import rtctl
 from rtctl.errors import InputError, TripError
+from rtctl.file_lock import is_being_written
 from rtctl.logs.reader import LogReader
 from rtctl.logs.spool import Spool
 from rtctl.logs.writer import LogWriter, create_log_file
@@ -206,11 +207,17 @@ def start_run(diophantine, tmp_path):
 
 def test_a_killed_run_leaves_a_log_that_replays(diophantine, tmp_path):
     process = start_run(diophantine, tmp_path)
-    process.kill()
-    process.communicate()
+    try:
+        with pytest.raises(InputError, match="still being written"):
+            rtctl.run(diophantine.rig, fast=True, log=tmp_path / "run.mcap", overwrite=True)
+    finally:
+        process.kill()
+        process.communicate()
     found = rtctl.replay(tmp_path / "run.mcap")
     assert found.identical
     assert found.ticks > 30
+    wait_until(lambda: not is_being_written(tmp_path / "run.mcap"))
+    assert rtctl.run(diophantine.rig, fast=True, log=tmp_path / "run.mcap", overwrite=True).ticks == 300
 
 
 @posix_only
