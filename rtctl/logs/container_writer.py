@@ -130,4 +130,4 @@ class ContainerWriter:
 def _encoded(record: records.McapRecord) -> bytes:
     builder = RecordBuilder()
     record.write(builder)
-    return builder.end()
+    return bytes(builder.end())
