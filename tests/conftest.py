@@ -11,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import rtctl
+from rtctl.runtime import realtime
 from tests.support import NO_SHARED_FOLDER, Cli
 
 sys.dont_write_bytecode = False
@@ -50,6 +51,15 @@ def pytest_collection_modifyitems(config, items):
 def pytest_collection_finish():
     """What has been imported stays to the end, so the garbage collector need not go through it again and again."""
     gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def unlocked_memory():
+    """Locking a worker's many pages takes longer than most runs do. Processes that tests start still lock theirs."""
+    requests = realtime._requests
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(realtime, "_requests", lambda helpers: requests(helpers) | {"memory locking": lambda undo: None})
+        yield
 
 
 @pytest.fixture

@@ -21,6 +21,11 @@ NO_SHARED_FOLDER = "needs the reference folder ../shared"
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or terminals")
 
 
+def slow(*values, **options):
+    """A case of a parametrized test that runs only with --slow."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def shared(relative):
     path = ROOT.parent / "shared" / relative
     if not (ROOT.parent / "shared").is_dir():

@@ -8,11 +8,13 @@ import re
 import pytest
 
 from tests.manual import PAGES, distinct_pages, released_pages, run_blocks, todays_pages
+from tests.support import slow
 
 EXAMPLES = distinct_pages(todays_pages(), released_pages("v0_1_0"), "v0_1_0")
+LONG_PAGES = ("tutorial.md", "identify.md", "multivariable.md")
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [slow(name) if name.endswith(LONG_PAGES) else name for name in EXAMPLES])
 def test_the_examples_run(name, cli):
     run_blocks(name, EXAMPLES[name], cli)
 

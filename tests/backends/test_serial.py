@@ -21,7 +21,7 @@ from rtctl.fixed_point.quantise import quantise
 from rtctl.logs.reader import read_log
 from rtctl.rig.rig import Rig
 from tests.firmware_bridge.devices import Wire
-from tests.support import transfer_rig
+from tests.support import slow, transfer_rig
 
 STEP = {"input_step": 0.9, "duration": 2.0}
 FRAME_FAULTS = ["drop", "corrupt", "repeat", "late"]
@@ -89,7 +89,7 @@ def test_hardware_rides_through_damaged_frames(metal, gentle, fault):
     assert wire.motor[-1][2] == [0.0]
 
 
-@pytest.mark.parametrize("share", [0.1, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("share", [0.1, slow(1)])
 def test_with_one_frame_in_a_hundred_damaged_only_true_values_get_through(ecp210, gentle, share):
     wire = Wire(ecp210, Faults(drop=0.002, corrupt=0.006, repeat=0.001, late=0.001), seed=1)
     sine = "setpoint:sine:amplitude=0.5,frequency=1"

@@ -15,7 +15,7 @@ from rtctl.errors import DeviceError
 from tests.backends.test_serial import assert_same_counts, run_on
 from tests.firmware_bridge.devices import Wire
 from tests.runtime.test_true_units import HEATER, PI, WARM
-from tests.support import posix_only, tool, transfer_rig
+from tests.support import posix_only, slow, tool, transfer_rig
 
 COUNT, PERCENT = HEATER.resolutions[0], 100 / 255
 # To 80 °C and back to 30, in whole counts, as the device's own loop has them.
@@ -31,7 +31,7 @@ def designed(rig, **gains):
     return controller, rtctl.quantise(controller)
 
 
-@pytest.mark.parametrize("rig", [HEATER, COLD_START], ids=["cold", "warm"])
+@pytest.mark.parametrize("rig", [HEATER, slow(COLD_START)], ids=["cold", "warm"])
 def test_the_heater_gives_the_counts_of_loopback(rig):
     controller, integer = designed(rig)
     for options in ({}, {"arithmetic": integer, "on_device": True}):
@@ -44,7 +44,7 @@ def test_the_heater_gives_the_counts_of_loopback(rig):
 
 
 @posix_only
-@pytest.mark.parametrize("rig", [HEATER, COLD_START.replace(sensor={"polarity": -1})], ids=["cold", "warm"])
+@pytest.mark.parametrize("rig", [slow(HEATER), COLD_START.replace(sensor={"polarity": -1})], ids=["cold", "warm"])
 def test_so_it_does_on_the_c_firmware(rig):
     tool("gcc")
     controller, integer = designed(rig)

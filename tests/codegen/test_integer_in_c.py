@@ -45,6 +45,7 @@ def with_delay_line():
     return rtctl.design_controller(rig, lambda_=2)
 
 
+@pytest.mark.slow
 def test_all_three_agree_on_a_million_inputs(interpreter, tmp_path_factory):
     choices = [
         *[("auto", "carry"), ("compensated", "carry"), ("difference", "carry"), ("cascade", "floor")],

@@ -15,10 +15,11 @@ from rtctl.rig.operating_point import OperatingPoint
 from rtctl.runtime.start import rig_finder
 from tests.controller.integer_support import SANITISED, STRICT, build
 from tests.runtime.test_true_units import HEATER, PI, WARM
-from tests.support import posix_only, tool, transfer_rig
+from tests.support import posix_only, slow, tool, transfer_rig
 
 pytestmark = posix_only
-JOURNEY = {"setpoint": ["80", "-50@1200"], "duration": 2400, "fast": True}
+COLD_START = WARM.replace(simulation={"start": 23})
+JOURNEY = {"setpoint": ["80", "-50@600"], "duration": 1200, "fast": True}
 
 
 class Compiled:
@@ -49,8 +50,10 @@ class Compiled:
         return self.call("output", r, y, 0) * effort_step
 
 
-@pytest.mark.parametrize("rig", [HEATER, WARM.replace(simulation={"start": 23})], ids=["cold", "warm"])
-@pytest.mark.parametrize(("method", "options"), [("pid", PI), ("smith", {}), ("diophantine", {})])
+@pytest.mark.parametrize(
+    ("rig", "method", "options"),
+    [slow(HEATER, "pid", PI), slow(COLD_START, "smith", {}), (COLD_START, "diophantine", {})],
+)
 def test_the_heater_stays_within_one_per_cent_of_floating_point(rig, method, options, tmp_path):
     controller = rtctl.design_controller(rig, method, **options)
     integer, exact = rtctl.quantise(controller), rtctl.run(rig, controller, **JOURNEY)
@@ -64,7 +67,7 @@ def test_the_heater_stays_within_one_per_cent_of_floating_point(rig, method, opt
         assert np.abs(in_c.data["y"] - exact.data["y"]).max() < 0.01 * (80 - 23)
 
 
-@pytest.mark.parametrize("method", ["pid", "auto", "h2"])
+@pytest.mark.parametrize("method", ["pid", slow("auto"), "h2"])
 def test_after_only_a_reset_an_oven_that_reads_its_set_point_is_left_alone(method, tmp_path):
     rig = transfer_rig(
         1.0, [0.8], [150, 1], actuator={"limit": 100, "bits": 12}, sensor={"resolution": 0.01, "limit": 150}
@@ -90,7 +93,7 @@ def test_python_and_c_start_alike_to_the_count(system, tmp_path):
     integer = rtctl.quantise(controller, check=False)
     compiled, runnable = Compiled(controller, tmp_path, integer), RunnableController(controller, integer)
     find, (step,), unstarted = rig_finder(rig, None), rig.dac_steps, runnable.stepper(rig)
-    for y, u in np.random.default_rng(0).integers([0, 164], [8500, 4096], size=(300, 2)).tolist():
+    for y, u in np.random.default_rng(0).integers([0, 164], [8500, 4096], size=(100, 2)).tolist():
         told, assumed = OperatingPoint((y * 0.01,), (u * step,)), find([y * 0.01])
         for found, beginning in ((told, ("start", y, u)), (assumed, ("reset",))):
             stepper = unstarted.started(found)

@@ -12,7 +12,7 @@ from rtctl.analysis.closed_loop import close_loop
 from rtctl.design import method as catalogue
 from rtctl.design.knobs import knob_of, turned
 from rtctl.lti.kernel import simulate
-from tests.support import tool
+from tests.support import slow, tool
 
 METHODS = list(catalogue.METHODS.built_in)
 OPTIONS = {"pid": {"kp": 0.1, "ki": 3.0}, "place": {"poles": "-10, -10+20j, -10-20j, -8+38j, -8-38j"}}
@@ -28,7 +28,7 @@ def files(tmp_path_factory):
     return {method: folder / f"{method}.json" for method in METHODS}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [slow(method) if method.startswith("mu-") else method for method in METHODS])
 def test_analyze_run_replay_int16_and_c_export(method, files, cli):
     found = cli("analyze ecp210 --json", files[method]).json
     assert (found["stable"], found["quantisation"]["works"]) == (True, True)

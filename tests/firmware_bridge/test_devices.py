@@ -336,6 +336,7 @@ def _take(device, action, *details):
     return device.exchange()
 
 
+@pytest.mark.slow
 def test_uploaded_controllers_agree_with_python_on_a_million_inputs(make_c_device):
     """The measurements come as output disturbances, and the loads vary the applied efforts."""
     devices, tried = {p: make_c_device(identity(outputs=p, bits=32)) for p in (1, 2)}, []

@@ -7,6 +7,7 @@ from rtctl.studies.identify import identify_rig
 from tests.identify.test_operating_point import assert_rests_at_room_temperature
 from tests.support import shared
 
+pytestmark = pytest.mark.slow
 THREE_MASSES = "data/ecp-other/three_mass_pulse_step_sweep.mat"
 
 

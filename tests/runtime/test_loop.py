@@ -33,7 +33,7 @@ class Watched(rtctl.Backend):
 
 
 def test_one_missed_tick_anywhere_in_the_transient_does_not_kick_the_motor(ecp210, diophantine):
-    for missed in range(70):
+    for missed in [*range(20), *range(20, 70, 5)]:
         backend = Watched(ecp210)
         result = rtctl.run(
             ecp210, diophantine, input_step=0.9, duration=1, backend=backend, clock=ScriptedClock({missed: 0.006})

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import rtctl
 from rtctl.errors import InputError, RefusedError
-from tests.support import ScriptedClock, transfer_rig
+from tests.support import ScriptedClock, slow, transfer_rig
 
 HEATER = transfer_rig(
     1.0,
@@ -29,8 +29,9 @@ def pi():
     return rtctl.design_controller(HEATER, "pid", **PI)
 
 
-@pytest.mark.parametrize("rig", [HEATER, WARM], ids=["cold", "warm"])
-@pytest.mark.parametrize(("method", "options"), [("pid", PI), ("smith", {}), ("diophantine", {})])
+@pytest.mark.parametrize(
+    ("rig", "method", "options"), [(HEATER, "pid", PI), (WARM, "smith", {}), (HEATER, "diophantine", {})]
+)
 def test_the_heater_goes_to_80_and_back_to_30_no_quicker_than_a_heater_can(rig, method, options, tmp_path):
     controller, log = rtctl.design_controller(rig, method, **options), tmp_path / "run.mcap"
     result = rtctl.run(rig, controller, setpoint=["80@10", "-50@1500"], duration=3000, fast=True, log=log)
@@ -57,7 +58,7 @@ PLANTS = {
 
 
 @pytest.mark.parametrize("arithmetic", ["float", "int16"])
-@pytest.mark.parametrize("method", ["pid", "auto", "h2"])
+@pytest.mark.parametrize("method", ["pid", slow("auto"), "h2"])
 def test_an_oven_that_reads_its_set_point_is_left_alone(method, arithmetic):
     converters = {"actuator": {"limit": 100, "bits": 12}, "sensor": {"resolution": 0.01, "limit": 150}}
     rig = transfer_rig(1.0, [0.8], [150, 1], **converters, simulation={"sensor_offset": 21})

@@ -10,7 +10,7 @@ from rtctl.design.synthesis.disturbances import parse_disturbances
 from rtctl.errors import DesignError
 from rtctl.lti.margins import FeedbackLoop
 from rtctl.studies.sweep import sweep
-from tests.support import transfer_rig
+from tests.support import slow, transfer_rig
 
 PAPER = {"max_sensitivity": 1.875, "max_worst_sensitivity": 2.449, "max_noise": 1221}
 PAPER_ISE, PAPER_WORST_ISE = 0.00899693, 0.00955
@@ -54,6 +54,7 @@ def test_the_limits_hold_by_python_controls_figures_too(ecp210, tuned):
         assert np.abs(1 / (1 + control.tf(plant)(z) * gains)).max() <= (1.875 if factor == 1 else 2.449)
 
 
+@pytest.mark.slow
 def test_with_a_quarter_of_the_noise(ecp210):
     quiet = auto(ecp210, **PAPER | {"max_noise": 305})
     assert rtctl.analyze(ecp210, quiet).noise_gain <= 305
@@ -118,11 +119,11 @@ def test_ramps_and_sines_leave_no_error():
     [
         ([1], [1, 0, 0], 0, None),
         ([1], [1, -1], 0.3, 3),
-        ([-3], [1, 0], 1.0, 3),
-        ([1], [1, 0, 4], 0, None),
+        slow([-3], [1, 0], 1.0, 3),
+        slow([1], [1, 0, 4], 0, None),
         ([1, 1], [1, 3, 2], 0.03, 2),
         ([1], [1], 2.0, 1),
-        ([1], np.poly([-1.0] * 10).tolist(), 0, 1),
+        slow([1], np.poly([-1.0] * 10).tolist(), 0, 1),
     ],
     ids=["double integrator", "unstable", "integrating", "undamped", "cancelling", "pure delay", "tenth order"],
 )
@@ -170,7 +171,7 @@ def test_a_default_gives_way_with_a_warning():
     assert 2 < controller.details["ms"] <= controller.details["limits"]["max_sensitivity"]
 
 
-@pytest.mark.parametrize(("name", "method"), [("zafiriou-delay", "h2"), ("zafiriou-unstable", "balanced")])
+@pytest.mark.parametrize(("name", "method"), [("zafiriou-delay", "h2"), slow("zafiriou-unstable", "balanced")])
 def test_it_does_better_than_another_method_within_that_methods_own_figures(name, method):
     rig = rtctl.load_rig(name)
     rival = rtctl.design_controller(rig, method)

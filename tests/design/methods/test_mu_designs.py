@@ -13,7 +13,7 @@ from rtctl.design.synthesis.anti_windup import with_tracking_gain
 from rtctl.errors import DesignError
 from rtctl.lti.kernel import simulate
 from rtctl.lti.margins import FeedbackLoop
-from tests.support import transfer_rig
+from tests.support import slow, transfer_rig
 
 LIMITS = {"actuator": {"limit": 10.0, "bits": 16}, "sensor": {"resolution": 0.001, "limit": 6.0}}
 RIGS = {
@@ -60,6 +60,7 @@ def test_the_column_reaches_the_best_known_filter(column, aligned):
     assert (shares[0], shares[-1], len(shares) > 50) == (0, 1, True)
 
 
+@pytest.mark.slow
 def test_a_diagonal_filter_gets_no_further_than_a_scalar_one(column):
     assert design(column, filter="diagonal", order=1).details["robust_performance"] == pytest.approx(3.29, rel=0.01)
 
@@ -70,6 +71,7 @@ def test_a_given_lambda_is_the_inverse_based_controller(column):
     assert figures == pytest.approx([0.5, 0.526, 5.78], rel=4e-3)
 
 
+@pytest.mark.slow
 def test_each_objective_wins_at_its_own_figure():
     weights = {"output": {"num": [1, 0.3], "den": [0.1, 1]}, "performance": {"num": [0.5, 0.05], "den": [1, 0]}}
     rig = transfer_rig(0.02, [1], [1, 1], 0.3, robustness=weights)
@@ -81,6 +83,7 @@ def test_each_objective_wins_at_its_own_figure():
         assert design(rig, lambda_=factor * best_lag).details["worst_case_ise"] > by_ise["worst_case_ise"]
 
 
+@pytest.mark.slow
 def test_mu_optimal_beats_the_smith_predictor_on_laughlins_example():
     rig = rtctl.load_rig("laughlin-wide").replace(
         sample_time=0.04, robustness={"performance": {"num": [1.6985, 0.5], "den": [3.397, 0]}}
@@ -97,6 +100,7 @@ def test_mu_optimal_beats_the_smith_predictor_on_laughlins_example():
     assert optimal.details["order"] < optimal.details["unreduced_order"] / 2
 
 
+@pytest.mark.slow
 def test_mu_optimal_beats_the_best_filter_across_channels():
     weights = {"input": {"num": [1, 0.2], "den": [0.5, 1]}, "performance": {"num": [0.5, 0.1], "den": [1, 0]}}
     rig = transfer_rig(0.2, [[[2], [1]], [[1.5], [1.5]]], [5, 1], robustness=weights)
@@ -110,8 +114,8 @@ def test_mu_optimal_beats_the_best_filter_across_channels():
     [
         *((name, "pid-lqr", {}) for name in RIGS),
         *((name, "mu-filter", {"filter": "scalar"}) for name in RIGS),
-        ("a spare input", "mu-optimal", {}),
-        ("unstable", "mu-optimal", {}),
+        slow("a spare input", "mu-optimal", {}),
+        slow("unstable", "mu-optimal", {}),
     ],
 )
 def test_a_plain_rig_file_gets_a_robust_loop_without_offset(name, method, options):
