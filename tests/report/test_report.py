@@ -113,6 +113,7 @@ def test_several_loops_and_a_logs_own_controller():
     assert list(made.figures) == ["responses", "bode", "sensitivities", "nyquist", "poles-and-zeros"]
 
 
+@pytest.mark.slow
 def test_the_front_falls_and_passes_under_the_controller_that_it_is_held_to(monkeypatch):
     monkeypatch.setattr("rtctl.design.front._NOISE_FACTORS", (0.25, 0.5, 1))
     rig = transfer_rig(0.2, [2], [5, 1])
