@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import os
 import random
 import statistics
@@ -102,17 +103,20 @@ def ages_s():
     """Watches a run's log, and keeps it as it stands after 1 s, which is what a kill would leave."""
     path = Path("growing.mcap")
     path.unlink(missing_ok=True)
-    process, reader, lags_s, ticks = start(ROOT, *RUN, "--duration", str(PACED_S), "-o", path), LogReader(path), [], 0
+    process, reader = start(ROOT, *RUN, "--duration", str(PACED_S), "-o", path), LogReader(path)
+    ticks, start_s, lags_s = 0, math.inf, []
     while ticks < PACED_S * 1000 and process.poll() is None:
         time.sleep(0.005)
         if path.exists() and path.stat().st_size:
             now_s = time.monotonic()
             ticks += len(reader.read_more())
-            lags_s += [now_s - ticks / 1000] if ticks else []
+            if ticks:  # no tick is stored before its time, which bounds the run's start
+                start_s = min(start_s, time.monotonic() - ticks / 1000)
+                lags_s.append(now_s - ticks / 1000)
             if 0 < ticks <= 1000:
                 Path("killed.mcap").write_bytes(path.read_bytes())
     process.communicate()
-    return [lag_s - min(lags_s) for lag_s in lags_s]
+    return [lag_s - start_s for lag_s in lags_s]
 
 
 def unnoticed_flips(path):
