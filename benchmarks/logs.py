@@ -21,7 +21,7 @@ from rtctl.logs.reader import LogReader
 
 RELEASE = "7f60550"
 ROOT = Path(__file__).parents[1]
-ROUNDS, FLIPS, TICKS, PACED_S = 5, 500, 1_000_000, 5
+ROUNDS, FLIPS, TICKS, PACED_S = 3, 500, 1_000_000, 5
 RIG = """
 sample_time = 0.001
 plant = {masses = [1.85, 1.35], springs = [800, 800, 450], dampers = [0, 9], motor_gain = 3.5, controlled = 2}
@@ -34,12 +34,14 @@ RUN += ["--signal", "input:sine:amplitude=0.5,frequency=3"]
 # ru_maxrss would count the parent's memory too.
 MEASURE = """
 import json, re, sys, time, rtctl
-work = getattr(rtctl, sys.argv[1])
+read, replay, log = rtctl.read_log, rtctl.replay, sys.argv[2]
 start_s = time.process_time()
-found = work(sys.argv[2])
-cpu_s = time.process_time() - start_s
-assert not found.notes and getattr(found, "identical", True)
-print(json.dumps([cpu_s, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024]))
+log = read(log) if sys.argv[1] == "whole" else log
+read_s = time.process_time() - start_s
+found = replay(log)
+total_s = time.process_time() - start_s
+assert not found.notes and found.identical
+print(json.dumps([read_s, total_s, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024]))
 """
 
 
@@ -78,25 +80,17 @@ def size(release):
 def reading(release):
     for code, name, ticks in ((release, "old", TICKS), (ROOT, "new", TICKS), (ROOT, "short", TICKS // 10)):
         python(code, *RUN, "--fast", "--duration", str(ticks / 1000), "-o", f"{name}.mcap")
-    jobs = [
-        (release, "read_log", "old"),
-        (ROOT, "read_log", "new"),
-        (release, "replay", "old"),
-        (ROOT, "replay", "new"),
-    ]
-    jobs += [(ROOT, "replay", "old"), (ROOT, "replay", "short")]
+    # The release reads a log whole in any case.
+    jobs = [(release, "whole", "old"), (ROOT, "whole", "new"), (ROOT, "pieces", "new"), (ROOT, "pieces", "short")]
     rounds = [
-        [json.loads(python(code, "-c", MEASURE, job, f"{log}.mcap")) for code, job, log in jobs] for _ in range(ROUNDS)
+        [json.loads(python(code, "-c", MEASURE, how, f"{log}.mcap")) for code, how, log in jobs] for _ in range(ROUNDS)
     ]
-    cpu_s, peak_mib = ([[each[job][figure] for each in rounds] for job in range(len(jobs))] for figure in (0, 1))
-    compare("`read_log`", cpu_s[1], cpu_s[0], " s", "≤ 0.5", lambda ratio: ratio <= 0.5)
-    compare("`replay`, with its reading", cpu_s[3], cpu_s[2], " s", "≤ 0.5", lambda ratio: ratio <= 0.5)
-    compare("`replay` of the release's own log", cpu_s[4], cpu_s[2], " s")
-    compare("Peak memory of `read_log`", peak_mib[1], peak_mib[0], " MiB")
-    compare("Peak memory of `replay`", peak_mib[3], peak_mib[2], " MiB")
-    compare(
-        "The same, against a tenth of the ticks", peak_mib[3], peak_mib[5], " MiB", "≤ 1.1", lambda ratio: ratio <= 1.1
-    )
+    theirs, whole, pieces, short = ([*zip(*job, strict=True)] for job in zip(*rounds, strict=True))
+    compare("Reading a million ticks", whole[0], theirs[0], " s", "≤ 0.5", lambda ratio: ratio <= 0.5)
+    compare("Reading and replaying them", pieces[1], theirs[1], " s", "≤ 0.5", lambda ratio: ratio <= 0.5)
+    compare("Peak memory, reading whole and then replaying", whole[2], theirs[2], " MiB")
+    compare("Peak memory, replaying the file", pieces[2], theirs[2], " MiB")
+    compare("The same, beside 100,000 ticks", pieces[2], short[2], " MiB", "≤ 1.1", lambda ratio: ratio <= 1.1)
 
 
 def ages_s():

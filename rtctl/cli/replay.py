@@ -47,6 +47,8 @@ def command(
         print_json({name: getattr(found, name) for name in fields})
     elif (tick := found.first_difference) is None:
         say(f"{found.ticks} ticks replayed. Every effort is identical to the bit.")
+        if not found.identical:
+            say("But the log is damaged, so the replay counts as failed.")
     else:
         say(f"{found.ticks} ticks replayed. The efforts first differ at tick {tick}:")
         say(f"  logged   {found.logged[tick].tolist()}\n  replayed {found.commands[tick].tolist()}")

@@ -29,10 +29,15 @@ class ContainerReader:
     def __init__(self) -> None:
         self.offset = len(MAGIC)  # all before it has been taken
         self.finished = False
-        self.is_past_data = False
+        self.has_chunks = self.is_past_data = False
         self.fails_data_checksum = False  # the one at the end, over all that precedes it
         self._crc = zlib.crc32(MAGIC)
         self._zstd = zstandard.ZstdDecompressor()
+
+    @property
+    def is_altered(self) -> bool:
+        """Whether it was changed, and no chunk's checksum can tell where."""
+        return self.fails_data_checksum and not self.has_chunks
 
     def batches(self, stream: BinaryIO) -> Iterator[list[Record]]:
         """The records of each chunk, or each single record outside one, as far as the file has been written."""
@@ -54,6 +59,7 @@ class ContainerReader:
             elif is_plain:
                 yield [(opcode, content)]
             elif opcode == Opcode.CHUNK:
+                self.has_chunks = True
                 yield _split(self._unpacked(content))
             elif opcode == Opcode.DATA_END:
                 self.fails_data_checksum = not _matches(content, self._crc)

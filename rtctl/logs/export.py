@@ -28,7 +28,9 @@ def export_log(log: TableLike, path: PathLike, *, overwrite: bool = False) -> Ta
     table = read_table(log)
     if Path(path).exists() and Path(table.source).exists() and Path(path).samefile(table.source):
         raise InputError(f"{path} is the log itself. Choose another name.")
-    if Path(path).suffix.lower() != ".mcap":
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".mat", ".mcap"):
+        raise InputError(f"{path}: the name must end in .csv or .mat, or in .mcap for one of rtctl's logs.")
+    if suffix != ".mcap":
         write_columns({"t": table.time, **table.columns}, path, overwrite=overwrite)
     elif table.log is None:
         raise InputError(f"{table.source} is another tool's log, and names no rig. Export it as .csv or .mat.")

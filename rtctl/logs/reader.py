@@ -159,7 +159,7 @@ class LogReader:
         self._names: list[str] = []
         self._messages: list[bytes] = []  # ticks that are not yet decoded
         self._events: list[dict[str, Any]] = []
-        self._ticks = 0
+        self._ticks, self._lacks_header_checksum = 0, False
         self._start_ns: int | None = None
         self._damage: str | None = None
 
@@ -201,8 +201,7 @@ class LogReader:
         last = self._piece()
         if not self._damage and (is_damaged or self._container.fails_data_checksum):
             self._damage = self._describe_damage()
-        is_altered = self._container.fails_data_checksum and self._header["version"] == 1
-        yield replace(last, damage=self._damage, is_altered=is_altered)
+        yield replace(last, damage=self._damage, is_altered=self._container.is_altered)
 
     def _take(self, batch: list[Record]) -> None:
         messages, topics, unpack, head_bytes = (
@@ -248,13 +247,12 @@ class LogReader:
             if CHECKSUM_KEY in texts and texts[CHECKSUM_KEY] != header_checksum(texts):
                 raise ValueError("the header fails its checksum")
             check_version(header["version"], VERSION, self._path)
-            if header["version"] > 1 and CHECKSUM_KEY not in texts:
-                raise ValueError("the header has lost its checksum")
+            self._lacks_header_checksum = header["version"] > 1 and CHECKSUM_KEY not in texts
             self._header, self._rig = header, Rig(dict(header["rig"]), str(self._path))
             self._names = self._names or Layout(self._rig).names  # for a log that is cut before its schema
 
     def _piece(self) -> Log:
-        if self._rig is None:
+        if self._rig is None or (self._lacks_header_checksum and self._container.has_chunks):
             raise InputError(
                 f"{self._path}: it has no whole rtctl header, so another tool wrote it or its start is damaged. "
                 "No tick can be read without the header. Use another copy of the log."
@@ -271,10 +269,10 @@ class LogReader:
     def _describe_damage(self) -> str:
         if not self._container.is_past_data:
             return f"{self._path} is damaged after byte {self._container.offset}. {self._loss()}"
-        if self._container.fails_data_checksum and self._header["version"] == 1:
+        if self._container.is_altered:
             return (
-                f"{self._path} fails its checksum, so it was changed after the run. Version 1 cannot tell where, so "
-                "any value may be wrong. Use another copy of the log."
+                f"{self._path} fails its checksum, so it was changed after the run. It has no chunks to tell where, "
+                "so any value may be wrong. Use another copy of the log."
             )
         return f"{self._path} has a damaged index, but its ticks are whole. {_repair(self._path)} writes a sound copy."
 

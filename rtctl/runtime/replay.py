@@ -96,14 +96,17 @@ class _Replayer:
                 self._change(event, piece)
             if self._is_braking:  # the efforts are then the supervisor's, and no controller has a say
                 break
-            block, (r, y, u) = [], (piece.signal(name)[start:end] for name in "ryu")
+            block: list[float] = []
+            r, y, u = (piece.signal(name)[start:end] for name in "ryu")
             output, update, extra = self._stepper.output, self._stepper.update, self._stepper.extra_sensors
             if extra:
                 y = measurements(piece.rig, extra, y, _sensors(piece)[start:end])
-            for setpoints, measured, applied in zip(r.tolist(), y.tolist(), u.tolist(), strict=True):
-                block.append(output(setpoints, measured))
+            # By columns, since a list for each row would keep the garbage collector busy.
+            ticks_of = (zip(*signal.T.tolist(), strict=True) for signal in (r, y, u))
+            for setpoints, measured, applied in zip(*ticks_of, strict=True):
+                block += output(setpoints, measured)
                 update(applied)
-            commands[start:end] = block
+            commands[start:end] = np.reshape(block, (end - start, -1))
         return commands
 
     def _change(self, event: dict[str, Any], piece: Log) -> None:

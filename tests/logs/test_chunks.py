@@ -99,8 +99,9 @@ def test_a_flipped_bit_never_changes_data_unnoticed(path, is_killed):
         assert log.notes
 
 
-def test_a_changed_header_is_refused_even_in_a_killed_log(path):
-    path.write_bytes(killed(path).replace(b'"limit": 10.0', b'"limit": 11.0', 1))
+@pytest.mark.parametrize("change", [(b'"limit": 10.0', b'"limit": 11.0'), (b"crc32", b"crc33")])
+def test_a_changed_header_is_refused_even_in_a_killed_log(path, change):
+    path.write_bytes(killed(path).replace(*change, 1))
     with pytest.raises(InputError, match="start is damaged"):
         rtctl.read_log(path)
 
