@@ -70,7 +70,7 @@ def decode_text(data: bytes) -> str:
     """Text with "\\n" line ends from UTF-8, UTF-16, UTF-32 or, failing those, Windows code page 1252."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     head = data[:400]
-    if encoding is None and head.count(0) > len(head) // 4:
+    if encoding is None and abs(head[1::2].count(0) - head[::2].count(0)) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")

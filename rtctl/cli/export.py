@@ -30,8 +30,11 @@ def command(
     names = ["t", *table.names]
     if json:
         fields = {name: getattr(table, name) for name in ("format", "sample_time", "time_unit", "units", "notes")}
+        fields["settings"] = table.settings
         print_json({"rows": len(table), "columns": names, **fields, "output": output})
         return
     every = f", one every {table.sample_time:.6g} {table.time_unit}" if table.sample_time else ""
     say(f"{len(table)} rows{every}: {', '.join(names)}.")
+    if table.settings:
+        say(f"Titles and settings, which are no signals: {len(table.settings)}. --json lists them.")
     say(f"Wrote {output}." if output else "Nothing was written. Add -o OUT.csv or -o OUT.mat.")

@@ -26,7 +26,8 @@ class Table:
     breaks: tuple[int, ...] = ()  # the rows that follow a gap or a restart
     notes: tuple[str, ...] = ()
     log: Log | None = None
-    numbers: dict[int, str] = field(default_factory=dict)  # the name of each column by its place in the file, from 1
+    aliases: dict[str, str] = field(default_factory=dict)  # a column's name by its place, from 1, or its MATLAB path
+    settings: tuple[str, ...] = ()  # the file's titles and single values
 
     def __repr__(self) -> str:
         return f"<Table {self.source}, {len(self)} rows of {', '.join(['t', *self.names])}>"
@@ -57,18 +58,19 @@ class Table:
         return found
 
     def find(self, name: str) -> str | None:
-        """The column meant by a name in any case or spacing, with or without its unit, or by its number."""
+        """The column meant by a name in any case or spacing, with or without its unit, or by an alias."""
         for form in (str, _squeezed, lambda text: _squeezed(split_unit(text)[0])):
             matches = [known for known in self.columns if form(known) == form(name)]
             if len(matches) == 1:
                 return matches[0]
-        return self.numbers.get(int(name)) if re.fullmatch(r"[0-9]{1,4}", name.strip()) else None
+        aliases = {_squeezed(alias): known for alias, known in self.aliases.items()}
+        return aliases.get(re.sub(r"^(column)?0*(?=[0-9]+$)", "", _squeezed(name)))
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """("Time", "ms") from "Time (ms)" or "Time [ms]"."""
-    found = re.fullmatch(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]\s*", name)
-    return (found[1], found[2].strip()) if found else (name, "")
+    """("Time", "ms") from "Time (ms)" or "Time [ms]", and ("Time Run #1", "ms") from "Time (ms) Run #1"."""
+    found = re.fullmatch(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]( [^\[\]()]*|\s*)", name)
+    return (found[1] + found[3].rstrip(), found[2].strip()) if found else (name, "")
 
 
 def _squeezed(name: str) -> str:

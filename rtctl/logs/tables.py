@@ -1,28 +1,40 @@
 """Reading any log. The format is told from the content, never from the name."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.files import FileKind, PathLike, decode_text, read_bytes, refuse_other_kind
-from rtctl.logs.formats.delimited import is_executive, read_delimited, read_executive
-from rtctl.logs.formats.excel import read_xlsx
+from rtctl.files import FileKind, PathLike, read_bytes, refuse_other_kind
+from rtctl.logs.formats.accounting import listed, quoted
+from rtctl.logs.formats.delimited import is_executive, read_executive
+from rtctl.logs.formats.excel import read_xls, read_xlsx
 from rtctl.logs.formats.lvm import is_lvm, read_lvm
 from rtctl.logs.formats.matlab import is_mat, read_mat
+from rtctl.logs.formats.settings import stated_period, stated_start
 from rtctl.logs.formats.sheet import MAX_FILE_BYTES, Column, Sheet
 from rtctl.logs.formats.tdms import read_tdms
+from rtctl.logs.formats.text import read_text, text_lines
 from rtctl.logs.layout import column_units
 from rtctl.logs.reader import Log, is_own_log, read_log
 from rtctl.logs.table import SAMPLES, Table, split_unit
-from rtctl.logs.timing import Timing, in_seconds, time_column, timing_of
+from rtctl.logs.timing import (
+    CLOCK_LATENCY_S,
+    Timing,
+    by_time_base,
+    in_seconds,
+    is_counter,
+    period_column,
+    time_column,
+    timing_of,
+)
 from rtctl.lti.arrays import Array
 
 TableLike = Table | Log | PathLike
 
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or locked Excel workbook. Save it as .xlsx without a password, or as CSV",
     b"TDSh": "the index of a TDMS file. Give the .tdms file beside it",
     b"\x89HDF": "an HDF5 file. Save its signals as CSV, or as MAT version 7",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
@@ -33,7 +45,7 @@ _OTHER_FORMATS = {
 def read_table(
     log: TableLike, *, part: int | None = None, time: str | None = None, sample_time: float | None = None
 ) -> Table:
-    """The columns of an rtctl log, ECP Executive export, .lvm, .tdms, .mat, .xlsx or delimited text. See its `notes`.
+    """The columns of an rtctl log, ECP Executive export, .lvm, .tdms, .mat, workbook or text. See its `notes`.
 
     `part` counts from 1, where a file holds signals on several time bases. `time` names the time column, or is
     "none". `sample_time`, in seconds, overrules what the file says.
@@ -41,9 +53,6 @@ def read_table(
     tables = read_tables(log, time=time, sample_time=sample_time)
     if part is not None and not 1 <= part <= len(tables):
         raise InputError(f"{tables[0].source}: there is no part {part}. It holds {describe_parts(tables)}.")
-    if part is None and len(tables) > 1:
-        note = f"This is part 1 of {len(tables)}; choose another with --part. The file holds {describe_parts(tables)}."
-        return replace(tables[0], notes=(*tables[0].notes, note))
     return tables[(part or 1) - 1]
 
 
@@ -60,17 +69,30 @@ def read_tables(log: TableLike, *, time: str | None = None, sample_time: float |
     kind, sheets = _read_sheets(read_bytes(log, MAX_FILE_BYTES), source)
     sheets = [sheet for sheet in sheets if sheet.columns and len(sheet.columns[0].values)]
     if not sheets:
-        raise InputError(f"{source}: it holds no columns of numbers. Is this the right file?")
+        raise InputError(
+            f"{source}: found no columns of numbers. rtctl reads its own logs, ECP Executive exports, "
+            ".lvm, .tdms, .mat, .xlsx, .xls, delimited text and serial captures."
+        )
+    if time is None:
+        sheets = [run for sheet in sheets for run in by_time_base(sheet)]
     if time is not None and time.lower() != "none":
         names = ", ".join(name for sheet in sheets for name in _names(sheet.columns))
         if not (sheets := [sheet for sheet in sheets if _named(sheet, time)]):
             raise InputError(f"{source}: no column '{time}' to take the time from. It has {names}.")
     sheets.sort(key=lambda sheet: -len(sheet.columns) * len(sheet.columns[0].values))
-    return [_from_sheet(sheet, source, kind, time, sample_time) for sheet in sheets]
+    with np.errstate(all="ignore"):  # a file may hold any numbers
+        tables = [_from_sheet(sheet, source, kind, time, sample_time) for sheet in sheets]
+    if len(tables) == 1:
+        return tables
+    others = (
+        f"of {len(tables)}; choose another with --part, or by its columns. The file holds {describe_parts(tables)}."
+    )
+    return [replace(table, notes=(*table.notes, f"This is part {i + 1} {others}")) for i, table in enumerate(tables)]
 
 
 def describe_parts(tables: list[Table]) -> str:
-    return "; ".join(f"({i + 1}) {len(table)} rows of {', '.join(table.names)}" for i, table in enumerate(tables[:20]))
+    parts = [f"({i + 1}) {len(table)} rows of {listed(table.names, 30)}" for i, table in enumerate(tables[:20])]
+    return "; ".join(parts) + (f"; and {len(tables) - 20} smaller parts" if tables[20:] else "")
 
 
 def _from_log(log: Log) -> Table:
@@ -84,20 +106,23 @@ def _read_sheets(data: bytes, source: str) -> tuple[str, list[Sheet]]:
         return "tdms", read_tdms(data, source)
     if data.startswith(b"PK\x03\x04"):
         return "xlsx", read_xlsx(data, source)
+    if data.startswith(b"\xd0\xcf\x11\xe0") or re.match(rb"\x09[\0\2\4\x08][\4-\x10]\0..\x10\0", data):
+        return "xls", read_xls(data, source)
     if is_mat(data):
         return "mat", read_mat(data, source)
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"{source}: it is {what}.")
-    # A crash leaves zeros at the end of a file, and DOS an end mark.
-    lines = decode_text(data).rstrip("\0\x1a").split("\n")
-    if any("\0" in line for line in lines):
-        raise InputError(f"{source}: it is neither text nor a kind of log that rtctl knows. Save it as CSV.")
+    lines, notes = text_lines(data, source)
     if is_lvm(lines):
-        return "lvm", read_lvm(lines, source)
-    if is_executive(lines):
-        return "ECP Executive", [read_executive(lines, source)]
-    return "text", [read_delimited(lines, source)]
+        kind, sheets = "lvm", read_lvm(lines, source)
+    elif is_executive(lines) and (sheets := read_executive(lines, source)):
+        kind = "ECP Executive"
+    else:
+        kind, sheets = "text", read_text(lines, source)
+    for sheet in sheets:
+        sheet.notes += notes
+    return kind, sheets
 
 
 def _names(columns: list[Column]) -> list[str]:
@@ -106,7 +131,7 @@ def _names(columns: list[Column]) -> list[str]:
 
 def _named(sheet: Sheet, wanted: str) -> Column | None:
     for i, (name, column) in enumerate(zip(_names(sheet.columns), sheet.columns, strict=True)):
-        if wanted.casefold() in (name.casefold(), split_unit(name)[0].casefold(), str(i + 1)):
+        if wanted.casefold() in (name.casefold(), split_unit(name)[0].casefold(), str(i + 1), column.path.casefold()):
             return column
     return None
 
@@ -115,12 +140,22 @@ def _time_of(sheet: Sheet, source: str, name: str | None) -> tuple[Array | None,
     """The time in seconds, the column that it came from, and notes."""
     if name is None and sheet.time is not None:
         return sheet.time, None, []
-    column, is_guess = time_column(sheet.columns) if name is None else (_named(sheet, name), False)
+    column, is_guess = time_column(sheet) if name is None else (_named(sheet, name), False)
+    first = sheet.columns[0]
+    rows = np.arange(len(first.values))
+    if column is None and sheet.fallback_sample_time:
+        return sheet.fallback_sample_time * rows, None, []
+    is_untimed = column is None or (is_guess and is_counter(column.values) and not sheet.is_workspace)
+    if name is None and is_untimed and (period := stated_period(sheet.settings) or period_column(sheet.columns)):
+        note = f"The sample time, {period.seconds:.6g} s, is from {quoted(period.text)}. --sample-time overrules it."
+        if (start := stated_start(sheet.settings)) and is_counter(first.values) and sheet.columns[1:]:
+            return start.seconds + period.seconds * first.values, first, [note]  # an oscilloscope numbers its rows
+        return (start.seconds if start else 0.0) + period.seconds * rows, None, [note]
     if column is None:
-        step = sheet.fallback_sample_time
-        return (step * np.arange(len(sheet.columns[0].values)) if step else None), None, []
-    time, notes = in_seconds(column, source)
-    guessed = "The first column rises evenly, and was taken as the time in seconds. If it is not, pass --time none."
+        return None, None, []
+    time, notes = in_seconds(column, sheet.columns, source)
+    which = "The first column" if column is first else column.name
+    guessed = f"{which} rises evenly, and was taken as the time in seconds. If it is not, pass --time none."
     return time, column, [guessed] if is_guess else notes
 
 
@@ -137,12 +172,17 @@ def _from_sheet(sheet: Sheet, source: str, kind: str, time_name: str | None, sam
         if not (keep := np.isfinite(time)).all():
             notes.append(f"Rows with no time were left out: {np.sum(~keep)}, from row {keep.argmin() + 1}.")
         time = time[keep]
-        timing = timing_of(time)
+        timing = timing_of(time, CLOCK_LATENCY_S if clock and clock.is_clock else 0.0)
         if sample_time and timing.sample_time:
             time, timing = time * (sample_time / timing.sample_time), replace(timing, sample_time=sample_time)
 
+    if sheet.new_captures and (clock is None or clock.is_clock):  # otherwise the time itself tells
+        starts = [int(keep[:row].sum()) for row in sheet.new_captures if keep[row:].any() and keep[:row].any()]
+        notes += [f"Another capture starts at row {listed([str(row + 1) for row in starts])}."] if starts else []
+        timing = replace(timing, breaks=tuple(sorted({*timing.breaks, *starts})))
+
     columns: dict[str, Array] = {}
-    units, numbers = {}, {}
+    units, aliases = {}, dict[str, str]()
     for i, (given, column) in enumerate(zip(_names(sheet.columns), sheet.columns, strict=True)):
         if column is not clock:
             name, repeat = given, 1
@@ -150,12 +190,14 @@ def _from_sheet(sheet: Sheet, source: str, kind: str, time_name: str | None, sam
                 repeat += 1
                 name = f"{given}_{repeat}"
             values = column.values[keep]
-            columns[name], numbers[i + 1] = np.where(np.isfinite(values), values, np.nan), name
+            columns[name] = np.where(np.isfinite(values), values, np.nan)
+            aliases |= {alias: name for alias in (str(i + 1), column.path) if alias}
             if stated := column.unit or split_unit(name)[1]:
                 units[name] = stated
     holes = {name: found for name, values in columns.items() if (found := np.isnan(values)).any()}
     if holes:
         counts = [f"{found.sum()} in {name} from row {found.argmax() + 1}" for name, found in holes.items()]
-        notes.append(f"Values are missing: {', '.join(counts[:4])}{', and more' if counts[4:] else ''}.")
-    every_note = (*notes, *timing.notes)
-    return Table(source, kind, time, unit, columns, timing.sample_time, units, timing.breaks, every_note, None, numbers)
+        more = sum(found.sum() for found in list(holes.values())[4:])
+        notes.append(f"Values are missing: {', '.join(counts[:4])}{f', and {more} in other columns' if more else ''}.")
+    table = Table(source, kind, time, unit, columns, timing.sample_time, units, timing.breaks, (*notes, *timing.notes))
+    return replace(table, aliases=aliases, settings=tuple(sheet.settings))

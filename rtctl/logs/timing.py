@@ -3,32 +3,28 @@
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.logs.formats.cells import DAY_S
-from rtctl.logs.formats.sheet import Column
+from rtctl.logs.formats.settings import PERIOD_NAMES, RATE_NAMES, Stated, stated_period, units_per_second
+from rtctl.logs.formats.sheet import Column, Sheet
 from rtctl.logs.table import split_unit
 from rtctl.lti.arrays import Array
 
 _TIME_WORDS = "time|timestamp|datetime|x_value|elapsed|zeit|tempo|temps|tiempo|tijd|tid|czas|čas|время|时间|時間"
-_UNITS_PER_SECOND = {
-    "s|secs?|seconds?|seg|sek": 1.0,
-    "ms|msecs?|millis|milliseconds?": 1e3,
-    "[uµμ]s|[uµμ]secs?|micros|microseconds?": 1e6,
-    "ns|nanoseconds?": 1e9,
-    "mins?|minutes?": 1 / 60,
-    "h|hrs?|hours?": 1 / 3600,
-}
 _HOLDS_TIME_WORD = re.compile(rf"(\b|_)({_TIME_WORDS})(\b|_)|^(millis|micros|seconds)$")
 _COUNTER = re.compile(r"samples?|index|idx|row|n|k|i|no\.?|nr\.?|#|ticks?|unnamed.*", re.IGNORECASE)
+_SIGNAL = re.compile(r"([fruvwy]|freq\w*|omega|ref\w*|ramp|in(put)?|out(put)?|set ?point|volt\w*|pos\w*|pwm)[ _]?\d*")
+CLOCK_LATENCY_S = 0.1  # a PC stamps lines as they arrive, in bursts some tens of milliseconds apart
 
 
-def time_column(columns: Sequence[Column]) -> tuple[Column | None, bool]:
+def time_column(sheet: Sheet) -> tuple[Column | None, bool]:
     """The column that holds the time, and whether that is a guess."""
-    names = {c: re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_unit(c.name)[0].rpartition(".")[2]).lower() for c in columns}
+    columns = sheet.columns
+    names = {column: _plain_name(column) for column in columns}
     named = [column for column in columns if column.name == "t" or re.fullmatch(_TIME_WORDS, names[column])]
     others = [column for column in columns if column not in named]
 
@@ -41,13 +37,77 @@ def time_column(columns: Sequence[Column]) -> tuple[Column | None, bool]:
         (c for c in others if _HOLDS_TIME_WORD.search(names[c]) and _rises(c.values, 0.4)),
         (c for c in others if c.is_clock),
         (c for c in others if hints_at_time(c) and _rises(c.values, 0.4) and _is_even(c.values)),
+        # Stamps of few digits seldom rise.
+        (c for c in others if (_HOLDS_TIME_WORD.search(names[c]) or _units_per_second(c)) and _is_ramp(c.values)),
     )
     if found := next(surest_first, None):
         return found, False
     # A first column that is blank above named ones is a row index, as pandas writes.
     first, is_headed = columns[0], any(column.name for column in columns)
     is_nameless = len(columns) > 1 and (re.fullmatch(r"\w+_1", first.name) or not is_headed)
-    return (first, True) if is_nameless and _rises(first.values, 0.9) and _is_even(first.values) else (None, False)
+    guesses = [first] if is_nameless else []
+    if sheet.is_workspace and not sheet.fallback_sample_time:
+        guesses += [column for column in columns if re.fullmatch(r"\w+_1", names[column])]
+    found = next((column for column in guesses if _rises(column.values, 0.9) and _is_even(column.values)), None)
+    if found is None and len(columns) > 1 and not sheet.fallback_sample_time:
+        is_axis = not is_headed or re.fullmatch(r"x([ -]?axis)?", names[first])
+        axes = (
+            [c for c in columns if not _SIGNAL.fullmatch(names[c])] if sheet.is_workspace else [first] * bool(is_axis)
+        )
+        axes = [c for c in axes if not (c.unit or split_unit(c.name)[1] or _COUNTER.fullmatch(names[c]))]
+        found = next((c for c in axes if _is_ramp(c.values) and not is_counter(c.values)), None)
+    return found, found is not None
+
+
+def _plain_name(column: Column) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_unit(column.name)[0].rpartition(".")[2]).lower()
+
+
+def is_counter(values: Array) -> bool:
+    return len(values) > 1 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+
+
+def _is_ramp(values: Array) -> bool:
+    """It never falls, and is a straight line but for rounding or a little jitter."""
+    steps = np.diff(values)
+    if np.sum(steps > 0) < 10 or not (steps >= 0).all():
+        return False
+    stray = np.ptp(values - np.linspace(values[0], values[-1], len(values)))
+    return bool(stray <= min(2 * steps.max(), 0.1 * np.ptp(values)))
+
+
+def by_time_base(sheet: Sheet) -> list[Sheet]:
+    """Parts runs that stand side by side, each after its own time, unless the first one's time serves them all."""
+
+    def kind(column: Column) -> tuple[str, str]:
+        return re.sub(r"\d+", "", _plain_name(column)), column.unit or split_unit(column.name)[1]
+
+    first, *rest = sheet.columns
+    name = _plain_name(first)
+    if sheet.time is not None or not (name == "t" or _HOLDS_TIME_WORD.search(name) or _units_per_second(first)):
+        return [sheet]
+    starts = [0, *(i + 1 for i, c in enumerate(rest) if kind(c) == kind(first) and _rises(c.values, 0.4))]
+    runs = [sheet.columns[start:stop] for start, stop in itertools.pairwise([*starts, len(sheet.columns)])]
+    is_served = all(((run[0].values == first.values) | np.isnan(run[0].values)).all() for run in runs)
+    if is_served or min(map(len, runs)) < 2:
+        return [sheet]
+    sheets = []
+    for run in runs:
+        rows = 1 + max(np.flatnonzero(np.isfinite(column.values)).max(initial=0) for column in run)
+        sheets.append(replace(sheet, columns=[replace(column, values=column.values[:rows]) for column in run]))
+    return sheets
+
+
+def period_column(columns: Sequence[Column]) -> Stated | None:
+    """A sample time or rate that is written in every row. Only a dt may vary a little: Ts may be a temperature."""
+    for column in columns:
+        name, values = split_unit(column.name)[0], column.values[np.isfinite(column.values)]
+        if len(values) and re.fullmatch(f"{PERIOD_NAMES}|{RATE_NAMES}", name, re.IGNORECASE):
+            is_steady = np.ptp(values) == 0
+            if is_steady or (name.lower() != "ts" and np.std(values) < 0.25 * np.mean(values)):
+                value = float(values[0] if is_steady else np.mean(values))
+                return stated_period([f"{name} = {value!r} {column.unit or split_unit(column.name)[1]}".strip()])
+    return None
 
 
 def _rises(values: Array, share: float) -> bool:
@@ -65,15 +125,13 @@ def _is_even(values: Array) -> bool:
 
 def _units_per_second(column: Column) -> float | None:
     name, unit = split_unit(column.name)
-    last_word = re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", name.strip())[-1]
-    for text in (column.unit, unit, last_word if len(name) > 1 else ""):
-        for pattern, count in _UNITS_PER_SECOND.items():
-            if re.fullmatch(f"(in )?({pattern})", text, re.IGNORECASE):
-                return count
-    return None
+    *words, last_word = re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", name.strip())
+    after_time = [word for before, word in itertools.pairwise(words) if re.fullmatch(_TIME_WORDS, before.lower())]
+    texts = (column.unit, unit, last_word if len(name) > 1 else "", *after_time)
+    return next(filter(None, map(units_per_second, texts)), None)
 
 
-def in_seconds(column: Column, source: str) -> tuple[Array, list[str]]:
+def in_seconds(column: Column, others: Sequence[Column], source: str) -> tuple[Array, list[str]]:
     """The column's values, and notes on whatever had to be assumed."""
     values, count = column.values, _units_per_second(column)
     known = values[np.isfinite(values)]
@@ -84,6 +142,8 @@ def in_seconds(column: Column, source: str) -> tuple[Array, list[str]]:
     for since_1970 in (1.0, 1e3, 1e6, 1e9):
         if 6e8 < known[0] / since_1970 < 4.2e9 and count in (None, since_1970):  # Unix time, 1989 to 2103
             return np.round((values - known[0]) / since_1970, 6), []
+    if count is None and (found := _unit_by_clock(values, others)):
+        return values / found[1], [f"The time has no unit. The clock stamps beside it show that it is in {found[0]}."]
     step = float(np.ptp(known)) / max(1, len(known) - 1)
     # Spreadsheets count days from 1900, so these are the years 1968 to 2105.
     if count is None and 25_000 < known[0] < 75_000 and _is_round(step * DAY_S) and not _is_round(step):
@@ -91,6 +151,16 @@ def in_seconds(column: Column, source: str) -> tuple[Array, list[str]]:
     if count is None and len(known) > 2 and (known == np.round(known)).all() and np.median(np.diff(known)) > 1:
         return values, ["The time has no unit, and was taken as seconds. If it is not, give --sample-time."]
     return values / (count or 1.0), []
+
+
+def _unit_by_clock(values: Array, others: Sequence[Column]) -> tuple[str, float] | None:
+    for clock in (column.values for column in others if column.is_clock):
+        forward = (np.diff(values) >= 0) & (np.diff(clock) >= 0)
+        counted, seconds = np.diff(values)[forward].sum(), np.diff(clock)[forward].sum()
+        for unit, count in (("ms", 1e3), ("µs", 1e6)):
+            if 0.5 * count * seconds < counted < 2 * count * seconds:
+                return unit, count
+    return None
 
 
 def _is_round(value: float) -> bool:
@@ -104,25 +174,35 @@ class Timing:
     notes: tuple[str, ...]
 
 
-def timing_of(time: Array) -> Timing:
-    """The sample time comes from the whole span less its gaps, so rounding and jitter average out."""
+def timing_of(time: Array, latency_s: float = 0.0) -> Timing:
+    """The sample time comes from the whole span less its gaps, so rounding and jitter average out.
+
+    A stamp may be up to `latency_s` later than its sample.
+    """
     steps = np.diff(time)
     if not (steps > 0).any():
         return Timing(None, (), ("The time never advances.",) if len(steps) else ())
     typical = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
     restarts, repeats = steps < 0, steps == 0
-    # A clock coarser than the sampling repeats its stamps in a regular pattern.
-    is_coarse = repeats.sum() >= 5 and _is_periodic(repeats if repeats.mean() < 0.5 else steps > 0)
-    gaps = _gaps(steps, typical)
-    stalls = np.zeros_like(repeats) if is_coarse else repeats
+    # A clock coarser than the sampling repeats its stamps in a regular pattern, or at least often.
+    is_rounded = repeats.sum() >= 5 and _is_periodic(repeats if repeats.mean() < 0.5 else steps > 0)
+    is_coarse = is_rounded or (repeats.sum() >= 5 and repeats.mean() > 0.1)
+    gaps = _gaps_in_coarse_time(steps, typical) if is_coarse else _gaps(steps, typical)
+    if is_late := latency_s > typical and np.mean(np.abs(steps - typical) > 0.25 * typical) > 0.1:
+        gaps &= steps > typical + latency_s
+    stalls = np.zeros_like(repeats) if is_coarse or is_late else repeats
     counted = ~(restarts | gaps | stalls)
     period = float(steps[counted].mean())
-    if is_coarse and not (restarts | gaps).any():  # the first and last stamps cover only part of their ticks
-        changes = np.flatnonzero(steps > 0)
-        period = float((time[changes[-1] + 1] - time[changes[0] + 1]) / (changes[-1] - changes[0]))
+    changes = np.flatnonzero(steps > 0)
+    if is_coarse and changes[1:].size and not (restarts | gaps).any():
+        period = _period_of_coarse_time(time, changes)
     drift = np.cumsum(np.where(counted, steps - period, 0.0))
-    jitter = float(np.std(steps[counted])) / period
-    is_irregular = not is_coarse and jitter > 0.25 and np.ptp(drift) > period and not _is_rounding(steps, typical)
+    jitter, span = float(np.std(steps[counted]) / period), float(steps[counted].sum())
+    if is_coarse:
+        is_irregular = not is_rounded and np.ptp(drift) > max(3 * steps[counted].max(), 0.02 * span)
+    else:
+        allowed = period + min(2 * latency_s, 0.02 * span)
+        is_irregular = jitter > 0.25 and np.ptp(drift) > allowed and not _is_rounding(steps, typical)
 
     notes = []
     for found, what in ((restarts, "starts again"), (gaps, "has a gap"), (stalls, "stands still")):
@@ -132,8 +212,20 @@ def timing_of(time: Array) -> Timing:
             notes.append(f"The time {what} {often} row {k + 2}: from {time[k]:.10g} to {time[k + 1]:.10g}.")
     if is_irregular:
         notes.append(f"The sampling is irregular: steps run from {steps[counted].min():.4g} to {steps.max():.4g} s.")
+    elif is_coarse and not is_rounded:
+        notes.append("Several rows often share one stamp, so the sample time is their mean over the whole log.")
     breaks = tuple((np.flatnonzero(restarts | gaps) + 1).tolist())
     return Timing(None if is_irregular else float(f"{period:.10g}"), breaks, tuple(notes))
+
+
+def _period_of_coarse_time(time: Array, changes: Array) -> float:
+    """The first and last stamps cover only part of their ticks, so only the rows where the stamp changes count."""
+    before, after = time[changes], time[changes + 1]
+    period = float((after[-1] - after[0]) / (changes[-1] - changes[0]))
+    rows, crossed = changes - changes.mean(), (before + after) / 2
+    slope = float(rows @ (crossed - crossed.mean()) / (rows @ rows))
+    # Where rounding is the only error, a line through them all is better than one through the ends.
+    return slope if np.ptp(crossed - slope * rows) < 2 * slope else period
 
 
 def _gaps(steps: Array, typical: float) -> Array:
@@ -144,6 +236,17 @@ def _gaps(steps: Array, typical: float) -> Array:
     shortfall = np.pad(np.where(steps >= 0, np.maximum(typical - steps, 0.0), 0.0), 1)
     excess = steps - typical - np.maximum(shortfall[:-2], shortfall[2:])
     return np.asarray(excess > max(0.55 * typical, 4 * jitter))  # nearer to a lost row than to none
+
+
+def _gaps_in_coarse_time(steps: Array, typical: float) -> Array:
+    """A long step is no gap if as many more rows share the stamp before it, or the one after it."""
+    changes = np.flatnonzero(steps)
+    shared = np.diff([-1, *changes, len(steps)])
+    period = np.median(np.abs(steps[changes]) / shared[:-1])
+    expected = np.maximum(period * np.maximum(shared[:-1], shared[1:]), typical)
+    gaps = np.zeros(len(steps), dtype=bool)
+    gaps[changes] = steps[changes] > 1.75 * expected
+    return gaps
 
 
 def _is_rounding(steps: Array, typical: float) -> bool:

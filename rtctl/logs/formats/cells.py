@@ -23,6 +23,12 @@ _STAMP = re.compile(
     r" ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?",
     re.IGNORECASE,
 )
+UNIT = re.compile(
+    r"[\[(].*[\])]|[-%#1]|°.?|deg ?[cf]?|degrees?|([mµμunck]?(s|v|a|m|n|g|pa|hz|w|l|nm|rad)(/\w+(\^?2|²)?)?)|[ckh]"
+    r"|(milli|micro)?(sec|second|volt|amp|count|newton|meter|metre|sample|msec|min|minute|hour)s?|rpm|bar|raw|sequence|counter|"
+    r"hh:mm.*",
+    re.IGNORECASE,
+)
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
@@ -113,7 +119,8 @@ def stamp_fields(cell: str) -> tuple[float, float, float, float]:
 
 def seconds_from_stamps(fields: Array) -> Array:
     """Seconds since the first stamp. Of the ways to read 01/02/2024, takes the one that makes the log shortest."""
-    known = np.isfinite(fields[:, 3])
+    if not (known := np.isfinite(fields[:, 3])).any():
+        return fields[:, 3]
     dates, which = np.unique(fields[known, :3].astype(int), axis=0, return_inverse=True)
     readings = []
     for year, month, day in ((0, 1, 2), (2, 1, 0), (2, 0, 1)):

@@ -6,21 +6,20 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Literal
 
-from rtctl.errors import InputError
+from rtctl.logs.formats.accounting import account_for_lines
 from rtctl.logs.formats.cells import cell_kind
 from rtctl.logs.formats.grid import MAX_PREAMBLE_ROWS, Row, read_grid, sampled_rows
 from rtctl.logs.formats.sheet import Sheet
 
-MAX_LINE_LENGTH = 100_000
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_OPENING_BRACKET = re.compile(r"\s*(\w+\s*=\s*)?\[(?=[-+\d\s.,;eE\]]*$)")
+_OPENING_BRACKET = re.compile(r"^\s*+(\w++\s*=\s*+)?\[(?=[-+\d\s.,;eE\]]*+$)")
 
 
 def is_executive(lines: Sequence[str]) -> bool:
     return any(_OPENING_BRACKET.match(line) for line in lines[:MAX_PREAMBLE_ROWS])
 
 
-def read_executive(lines: list[str], source: str) -> Sheet:
+def read_executive(lines: list[str], source: str) -> list[Sheet]:
     """The rows are a MATLAB matrix, so a whole one ends in ; or ]."""
     filled = [i for i, line in enumerate(lines) if line.strip()]
     notes = []
@@ -31,18 +30,19 @@ def read_executive(lines: list[str], source: str) -> Sheet:
             lines = lines[: filled[-1]]
     bare = [_OPENING_BRACKET.sub("", line) if "[" in line else line for line in lines]
     bare = [line.rstrip("]; \t") if line.rstrip()[-1:] == ";" or "[" not in line else line for line in bare]
-    sheet = read_delimited([*bare, ""], source)
+    if (sheet := read_delimited([*bare, ""], source)) is None:
+        return []
+    account_for_lines(bare, [sheet])
     sheet.notes += notes
-    return sheet
+    return [sheet]
 
 
-def read_delimited(lines: list[str], source: str, delimiter: str | None = None, first_line: int = 1) -> Sheet:
+def read_delimited(lines: list[str], source: str, delimiter: str | None = None, first_line: int = 1) -> Sheet | None:
     """`lines` ends in an empty one if the text ended in a line end. Messages count them from `first_line`."""
-    if max(map(len, lines)) > MAX_LINE_LENGTH:
-        raise InputError(f"{source}: a line is over {MAX_LINE_LENGTH:,} characters long. Save one sample to a line.")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines = declared[1], ["", *lines[1:]]
-    mark = delimiter or _likeliest_delimiter([lines[i] for i in sampled_rows(len(lines))])
+    sample = [line for line in lines if line.strip()]
+    mark = delimiter or _likeliest_delimiter([sample[i] for i in sampled_rows(len(sample))])
     cut = _how_cut(lines, mark)
     kept = lines[:-1] if cut == "surely" else lines
 
@@ -52,21 +52,18 @@ def read_delimited(lines: list[str], source: str, delimiter: str | None = None, 
     def rows(start: int, stop: int) -> list[Row]:
         return split(kept[start:stop], mark)
 
-    sheet = read_grid(rows, len(kept), source, split_header if mark == " " else None, mark == ";", first_line)
-    if sheet is None:
-        raise InputError(
-            f"{source}: found no columns of numbers. rtctl reads its own logs, ECP Executive exports, "
-            ".lvm, .tdms, .mat, .xlsx and delimited text."
-        )
-    if cut:
+    sheet = read_grid(rows, len(kept), source, mark, split_header if mark == " " else None, first_line)
+    if sheet and cut:
+        last = first_line + len(lines) - 1
         verdict = "is cut and was left out" if cut == "surely" else "has no line end, so its last value may be cut"
-        sheet.notes.append(f"Line {first_line + len(lines) - 1}, the last, {verdict}.")
+        sheet.notes.append(f"Line {last}, the last, {verdict}.")
+        sheet.other_lines += [last] if cut == "surely" else []
     return sheet
 
 
 def split(lines: Sequence[str], delimiter: str) -> list[Row]:
     """A row for each line: a stray quote must not swallow the lines after it."""
-    if delimiter == " ":
+    if delimiter in ' "':
         return [line.replace('"', "").split() for line in lines]
     return [
         next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
@@ -76,9 +73,11 @@ def split(lines: Sequence[str], delimiter: str) -> list[Row]:
 
 def _likeliest_delimiter(sample: Sequence[str]) -> str:
     """The one that leaves the largest share of cells as values, in rows of one length."""
+    plain = [line for line in sample if not line[0].isalpha()]
+    judged = plain if 2 * len(plain) > len(sample) else sample  # messages would speak for spaces
 
     def score(delimiter: str) -> float:
-        rows = [Counter(map(cell_kind, row[:50])) for row in split(sample, delimiter)]
+        rows = [Counter(map(cell_kind, row[:50])) for row in split(judged, delimiter)]
         rows = [row for row in rows if row["number"] + row["stamp"]]
         parted = [row for row in rows if row.total() > 1]
         if 2 * len(parted) <= len(rows):
@@ -104,7 +103,11 @@ def _how_cut(lines: Sequence[str], delimiter: str) -> Literal["surely", "perhaps
     """Whether the writer stopped within the last line, judged by the 20 before it."""
     *before, last = split(lines[-21:], delimiter)
     before = [row for row in before if any(cell_kind(cell) == "number" for cell in row)]
-    if not lines[-1].strip() or len(before) < 2 or (cell_kind(last[0]) == "text" and not last[0].strip()[0].isdigit()):
+    if (
+        not "".join(last).strip()
+        or len(before) < 2
+        or (cell_kind(last[0]) == "text" and not last[0].strip()[:1].isdigit())
+    ):
         return None
     if len(last) < min(map(len, before)):
         return "surely"

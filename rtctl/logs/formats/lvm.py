@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.logs.formats.cells import DAY_S, number, stamp_fields
+from rtctl.logs.formats.accounting import account_for_lines
+from rtctl.logs.formats.cells import DAY_S, cell_kind, number, stamp_fields
 from rtctl.logs.formats.delimited import read_delimited, split
 from rtctl.logs.formats.sheet import Column, Sheet
 from rtctl.lti.arrays import Array
@@ -22,6 +23,7 @@ def is_lvm(lines: Sequence[str]) -> bool:
 
 def read_lvm(lines: list[str], source: str) -> list[Sheet]:
     """A sheet for each time base."""
+    lines, special = _without_special_blocks(lines)
     titles = [i for i, line in enumerate(lines) if line.lstrip('" ')[:7].lower() == "x_value"]
     if not titles:
         raise InputError(f"{source}: a LabVIEW file with no line that starts with X_Value. It was cut before its data.")
@@ -30,23 +32,43 @@ def read_lvm(lines: list[str], source: str) -> list[Sheet]:
     parts: dict[tuple[str, ...], list[Sheet]] = {}
     notes: list[str] = []
     header_start, first_stamp_s = 0, None
+    whole = Sheet([], settings=special)
     for title, following in zip(titles, [*titles[1:], len(lines)], strict=True):
         rows = split(lines[header_start:title], delimiter)
         header |= {row[0].strip().lower(): [cell.strip() for cell in row] for row in rows if row}
+        whole.other_lines += [header_start + i + 1 for i, row in enumerate(rows) if _is_header_entry(row)]
         opens = (i for i in range(title, following) if re.match(r'"?(channels|\*\*\*|labview)', lines[i], re.I))
         header_start = next(opens, following)
         stamp_s = stamp_fields(_field(header, "time", 1))[3]
         first_stamp_s = stamp_s if first_stamp_s is None else first_stamp_s
         body = [*lines[title:header_start], ""] if header_start < len(lines) else lines[title:]
-        if len(titles) > 1 and not "".join(body[1:]).strip():
+        if (segment := read_delimited(body, source, delimiter, first_line=title + 1)) is None:
             notes.append(f"The segment at line {title + 1} is empty.")
+            whole.other_lines.append(title + 1)
             continue
-        segment = read_delimited(body, source, delimiter, first_line=title + 1)
         notes += segment.notes
+        whole.other_lines += [*segment.other_lines, *segment.lines.tolist()]
         names = [name.strip() for name in split([lines[title]], delimiter)[0]]
         for sheet in _by_time_base(segment, names, header, np.nan_to_num((stamp_s - first_stamp_s) % DAY_S)):
             parts.setdefault(tuple(column.name for column in sheet.columns), []).append(sheet)
-    return [_joined(segments, notes) for segments in parts.values()]
+    account_for_lines(lines, [whole])
+    return [_joined(segments, notes, whole) for segments in parts.values()]
+
+
+def _without_special_blocks(lines: list[str]) -> tuple[list[str], list[str]]:
+    """A block of the writer's own settings may stand anywhere, also between rows. Its lines are blanked."""
+    lines, special, start = list(lines), [], None
+    for i in [i for i, line in enumerate(lines) if "_Special***" in line]:
+        if "Start" in lines[i]:
+            start = i
+        elif start is not None:
+            special += [line.strip() for line in lines[start + 1 : i] if line.strip()]
+            lines[start : i + 1], start = [""] * (i + 1 - start), None
+    return lines, special
+
+
+def _is_header_entry(row: list[str]) -> bool:
+    return bool(row) and cell_kind(row[0]) == "text"
 
 
 def _field(header: _Header, key: str, position: int) -> str:
@@ -102,11 +124,13 @@ def _header_notes(header: _Header, at: int, rows: int, is_time_implied: bool) ->
     return notes
 
 
-def _joined(segments: list[Sheet], notes: list[str]) -> Sheet:
+def _joined(segments: list[Sheet], notes: list[str], whole: Sheet) -> Sheet:
     times = [segment.time for segment in segments if segment.time is not None]
     columns = [
         Column(pieces[0].name, np.concatenate([piece.values for piece in pieces]), pieces[0].unit)
         for pieces in zip(*(segment.columns for segment in segments), strict=True)
     ]
-    every_note = dict.fromkeys(itertools.chain(notes, *(segment.notes for segment in segments)))
-    return Sheet(columns, np.concatenate(times) if len(times) == len(segments) else None, notes=list(every_note)[:20])
+    found = list(dict.fromkeys(itertools.chain(notes, *(segment.notes for segment in segments))))
+    found = found[:20] + ([f"There are {len(found) - 20} more such notes on later segments."] if found[20:] else [])
+    time = np.concatenate(times) if len(times) == len(segments) else None
+    return Sheet(columns, time, notes=found + whole.notes, settings=whole.settings)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rtctl.logs.formats.accounting import account_for_names
 from rtctl.logs.formats.sheet import Column, Sheet, check_size, damage_explained
 
 
@@ -26,17 +27,19 @@ def read_tdms(data: bytes, source: str) -> list[Sheet]:
         with damage_explained(source, "a TDMS file"):
             channels = [c for group in TdmsFile.read_metadata(io.BytesIO(data)).groups() for c in group.channels()]
             check_size(source, len(channels), sum(map(len, channels)))
-            sheets = [sheet for group in TdmsFile.read(io.BytesIO(data)).groups() for sheet in _sheets(group)]
+            left_out: list[str] = []
+            groups = TdmsFile.read(io.BytesIO(data)).groups()
+            sheets = [sheet for group in groups for sheet in _sheets(group, left_out)]
     finally:
         log_manager.console_handler.removeFilter(keep_as_note)
+    account_for_names(sheets, left_out, "empty or not numbers")
     for sheet in sheets:
         sheet.notes += list(dict.fromkeys(notes))[:3]
     return sheets
 
 
-def _sheets(group: Any) -> list[Sheet]:
+def _sheets(group: Any, left_out: list[str]) -> list[Sheet]:
     sheets: dict[tuple[int, float, float], Sheet] = {}
-    left_out = []
     for channel in group.channels():
         values, about = channel[:], channel.properties
         if values.dtype.kind not in "biufM" or not len(values):
@@ -51,6 +54,4 @@ def _sheets(group: Any) -> list[Sheet]:
         is_clock = values.dtype.kind == "M"
         values = (values - values[0]) / np.timedelta64(1, "s") if is_clock else values.astype(float)
         sheet.columns.append(Column(channel.name, values, str(about.get("unit_string", "")), is_clock))
-    for sheet in sheets.values():
-        sheet.notes = [f"Left out, as empty or not numbers: {', '.join(left_out)}."] if left_out else []
     return list(sheets.values())
