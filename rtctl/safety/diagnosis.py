@@ -34,6 +34,11 @@ class Diagnosis:
         self._loads = balance.own - balance.drive
         # A sensor's zero may be off, or the rig may have been let go away from rest. Either explains this much.
         self._first_load = self._loads[0] @ first[balance.channels]
+        self._is_driven = self._efforts.any(axis=1)[:, None]
+        springs = balance.springs[:-1, : rig.n_sensors]
+        self._couplings = springs[springs.any(axis=2).sum(axis=1) == 2]  # the springs between two masses
+        self._first_pulls = self._couplings @ first[balance.channels]
+        self._has_parted = np.zeros(first[: rig.n_sensors].shape, dtype=bool)
         self._frozen_at = np.full(self._first_load.shape, -2)  # the standstill that the next belongs to
         self._frozen_loads = np.empty((len(self._loads), *self._first_load.shape))
 
@@ -44,12 +49,14 @@ class Diagnosis:
         is_stuck, is_still = self._stuck(plants, stretches[0])
         is_overloaded, has_jumped = self._overloaded(plants, stretches[0])
         has_turned = self._has_turned(plants, stretches[0])
+        has_parted = self._parted(plants, stretches[0], is_stuck)
+        is_stuck &= self._is_driven | ~has_parted  # a mass that has lost its spring does stand still
 
         is_mirror, is_wrong = self._copies(stretches, swing)
         if tick <= 3 * balance.stretch:  # a rig that was let go met a step of load, which may match one of its effort
             was_at_rest = (np.abs(self._first_load[:, plants]) <= swing).all(axis=0)
             is_mirror, is_wrong = is_mirror & was_at_rest, is_wrong & was_at_rest
-        is_overloaded, is_reversed = is_overloaded | is_wrong, is_mirror | has_turned
+        is_overloaded, is_reversed = is_overloaded | is_wrong | has_parted, is_mirror | has_turned
 
         is_stopping = is_stopping | is_overloaded.any(axis=0)
         is_far = (np.abs(self.history.latest[self._sensors][:, plants]) > self._reach / 2).any(axis=0)
@@ -119,6 +126,15 @@ class Diagnosis:
             frozen = np.where(is_still[:, some], self._frozen_loads[:, :, plants[some]], np.nan)
             is_stuck[:, some] = self._least_load(self._loads @ stretch[:, some] - frozen) > allowed[:, some]
         return is_stuck, is_still
+
+    def _parted(self, plants: Array, stretch: Array, is_stuck: Array) -> Array:
+        """Whether two masses have both moved as if the spring between them were missing. One hand cannot do that."""
+        p, first = self._n_sensors, self._first_pulls[:, :, plants]
+        pulls, loads = self._couplings @ stretch - first, self._loads[0, :p] @ stretch - self._first_load[:p, plants]
+        least = np.abs(first) + np.where(is_stuck.any(axis=0), 1, 2) * self._friction
+        is_explained = (np.abs(loads - pulls) < allowances.PARAMETER_ERROR * np.abs(pulls)) & (np.abs(pulls) > least)
+        self._has_parted[:, plants] |= (is_explained & (is_explained.sum(axis=1, keepdims=True) == 2)).any(axis=0)
+        return np.tile(self._has_parted[:, plants], (2, 1))
 
     def _copies(self, stretches: Array, least: float) -> tuple[Array, Array]:
         """Whether, since the last of these moments, a sensor has mirrored its drive; or the load has copied the effort
