@@ -139,7 +139,9 @@ class RunPlan:
             # A simulator rides out any gap, unless it is there to rehearse one.
             has_gaps = not backend.simulated or any(fault.duration for fault in rig.file.simulation.fault)
             writes = not options.on_device
-            supervisor = Supervisor(real, can_brake=writes, guards_gaps=writes and has_gaps)
+            supervisor = Supervisor(
+                real, can_brake=writes, guards_gaps=writes and has_gaps, nudges=writes and not backend.simulated
+            )
             session = Session(
                 real, stepper, signals, backend, clock, supervisor, paced=not options.fast, keep=options.keep
             )

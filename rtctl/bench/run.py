@@ -3,7 +3,6 @@
 import atexit
 import copy
 import threading
-from collections.abc import Iterator
 from contextlib import ExitStack
 from types import TracebackType
 from typing import Self, Unpack
@@ -19,7 +18,7 @@ from rtctl.controller.form import ControllerLike
 from rtctl.errors import InputError, suggestion
 from rtctl.logs.layout import Layout
 from rtctl.logs.reader import Log
-from rtctl.rig.rig import Rig, RigLike
+from rtctl.rig.rig import RigLike
 from rtctl.runtime.interrupts import stop_on_signals
 from rtctl.runtime.own_step import StepFunction
 from rtctl.runtime.requests import PROGRAM_ENDED
@@ -155,7 +154,7 @@ class Run:
             worst_late_s=recorder.worst_late_s,
             overflows=ending.overflows,
             log=self._plan.log,
-            notes=(*slower, *self._plan.notes, *_limiting_notes(self.rig, ending.limited_ticks)),
+            notes=(*slower, *self._plan.notes, *ending.notes),
             data=self.data() if self._plan.options.keep else None,
         )
 
@@ -203,14 +202,6 @@ class Run:
                 f"The run has ended. {session.ending().trip or 'It reached its duration, or was stopped.'}"
             )
         return session
-
-
-def _limiting_notes(rig: Rig, ticks: int) -> Iterator[str]:
-    if ticks:
-        yield (
-            f"On {ticks} ticks the effort was limited, since a gap of {rig.max_gap_ticks} ticks could have held it "
-            "long enough to throw the rig past its travel. Ask for less, or lower supervisor.max_gap."
-        )
 
 
 def run(

@@ -52,7 +52,7 @@ class Ending:
     trip: TripError | None = None
     refused: Sequence[str] = ()  # what the system would not grant
     overflows: int = 0
-    limited_ticks: int = 0
+    notes: tuple[str, ...] = ()
 
 
 def _stored(point: OperatingPoint | None) -> dict[str, list[float]] | None:
@@ -102,7 +102,7 @@ class Session:
         return self.trip.message if self.trip else self._message
 
     def ending(self) -> Ending:
-        return Ending(self.trip, self._refused, self._overflows(), self.supervisor.limited_ticks)
+        return Ending(self.trip, self._refused, self._overflows(), self.supervisor.notes)
 
     def stop(self, cause: TripCause | None = None, message: str = ON_REQUEST) -> None:
         """Without a cause this is no trip."""

@@ -24,7 +24,7 @@ class Diagnosis:
 
     def __init__(self, rig: Rig, balance: Balance, first: Array) -> None:
         self._balance, self._n_sensors, self._age = balance, rig.n_sensors, int(balance.ages.max())
-        self.history = History(first, rig.n_sensors, max(_SHORTEST_HISTORY_TICKS, 4 * self._age))
+        self.history = History(first, rig.n_sensors, max(_SHORTEST_HISTORY_TICKS, 6 * self._age))
         self._friction, self._largest_load = allowances.friction(rig), allowances.largest_load(rig)
         self._sensors = np.tile(np.arange(rig.n_sensors), 2)  # of each equation
         self._reach = np.array(rig.sensor_reach)[self._sensors, None]
@@ -44,16 +44,21 @@ class Diagnosis:
 
     def findings(self, plants: Array, is_stopping: Array) -> Findings:
         """A plant that `is_stopping` anyway needs less proof against a sensor, since the brake would rely on it."""
-        tick, balance, swing = self.history.tick, self._balance, 2 * self._friction
-        stretches = self._stretches(tick - np.rint(2 * balance.stretch * _MOMENTS).astype(int)[:, None], plants)
+        tick, span, swing = self.history.tick, 2 * self._balance.stretch, 2 * self._friction
+        stretches = self._moments(span, plants)
         is_stuck, is_still = self._stuck(plants, stretches[0])
         is_overloaded, has_jumped = self._overloaded(plants, stretches[0])
         has_turned = self._has_turned(plants, stretches[0])
         has_parted = self._parted(plants, stretches[0], is_stuck)
         is_stuck &= self._is_driven | ~has_parted  # a mass that has lost its spring does stand still
 
-        is_mirror, is_wrong = self._copies(stretches, swing)
-        if tick <= 3 * balance.stretch:  # a rig that was let go met a step of load, which may match one of its effort
+        is_mirror, is_slack, is_wrong = self._copies(stretches)
+        if (is_mirror | is_wrong).any():
+            # A chance likeness is either small or short. Each tick gained here is speed that a cut would leave.
+            is_large = self._changes_by_more(stretches, swing)
+            is_mirror &= is_large | self._copies(self._moments(2 * span, plants))[0]
+            is_mirror, is_wrong = is_mirror & ~is_slack, (is_wrong & is_large) | (is_mirror & is_slack)
+        if tick <= 1.5 * span:  # a rig that was let go met a step of load, which may match one of its effort
             was_at_rest = (np.abs(self._first_load[:, plants]) <= swing).all(axis=0)
             is_mirror, is_wrong = is_mirror & was_at_rest, is_wrong & was_at_rest
         is_overloaded, is_reversed = is_overloaded | is_wrong | has_parted, is_mirror | has_turned
@@ -61,9 +66,10 @@ class Diagnosis:
         is_stopping = is_stopping | is_overloaded.any(axis=0)
         is_far = (np.abs(self.history.latest[self._sensors][:, plants]) > self._reach / 2).any(axis=0)
         if (some := is_stopping | is_far).any():  # a slow loop shows its reversed sensor only over the whole history
-            span = min(tick + 1, self.history.length - self._age - 1)
-            long = self._stretches(tick - np.rint(span * _MOMENTS).astype(int)[:, None], plants[some])
-            is_reversed[:, some] |= self._copies(long, self._friction)[0]
+            long = self._moments(min(tick + 1, self.history.length - self._age - 1), plants[some])
+            is_mirror, is_slack, _ = self._copies(long)
+            if is_mirror.any():
+                is_reversed[:, some] |= is_mirror & ~is_slack & self._changes_by_more(long, self._friction)
         if is_stopping.any():
             is_reversed[:, is_stopping] |= self._opposed(plants[is_stopping])
 
@@ -78,6 +84,13 @@ class Diagnosis:
     def _stretches(self, ends: Array, plants: Array) -> Array:
         """The history that the equations weigh, as (ends, weights, plants). `ends` is (ends, plants or 1)."""
         return self.history.at(ends[:, None] - self._balance.ages[:, None], self._balance.channels[:, None], plants)
+
+    def _moments(self, span: int, plants: Array) -> Array:
+        """Stretches that end at even steps over the last `span` ticks, the newest first."""
+        return self._stretches(self.history.tick - np.rint(span * _MOMENTS).astype(int)[:, None], plants)
+
+    def _changes_by_more(self, stretches: Array, least: float) -> Array:
+        return self._least_load(self._loads @ (stretches[0] - stretches[-1])) > least
 
     def _least_load(self, loads: Array) -> Array:
         """The size of the smallest load that any plant of the uncertainty needs, from those of the variants."""
@@ -136,27 +149,23 @@ class Diagnosis:
         self._has_parted[:, plants] |= (is_explained & (is_explained.sum(axis=1, keepdims=True) == 2)).any(axis=0)
         return np.tile(self._has_parted[:, plants], (2, 1))
 
-    def _copies(self, stretches: Array, least: float) -> tuple[Array, Array]:
-        """Whether, since the last of these moments, a sensor has mirrored its drive; or the load has copied the effort
-        or a spring, as in a wrong model. A real load would not follow their every turn. It must exceed `least`."""
+    def _copies(self, stretches: Array) -> Array:
+        """Whether, since the last of these moments, a sensor has mirrored its drive; whether a missing spring explains
+        that better; and whether the load has copied the effort. A real load would not follow their every turn."""
         changes = stretches - stretches[-1]
-        found = np.abs(self._loads[0] @ changes[0]) > least + self._noise
-        is_mirror, is_wrong = np.zeros((2, *found.shape), dtype=bool)
-        if (some := found.any(axis=0)).any():
+        is_notable = np.abs(self._loads[0] @ changes[0]) > np.where(np.isinf(self._noise), np.inf, self._friction)
+        found = np.zeros((3, *is_notable.shape), dtype=bool)
+        if (some := is_notable.any(axis=0)).any():
             changes = changes[:, :, some]
             own, drive, effort = (
                 each @ changes for each in (self._balance.own[0], self._balance.drive[0], self._efforts)
             )
             gain, extra_gain = _factor(own, drive), _factor(own - drive, effort)
-            is_mirror[:, some] = (gain < -1 / _GAIN_RANGE) & (gain > -_GAIN_RANGE) & (extra_gain <= 0)
-            is_wrong[:, some] = (extra_gain > _GAIN_RANGE - 1) & (extra_gain < 2 * allowances.LARGEST_GAIN_ERROR)
-            if is_mirror.any():
-                is_slack = np.zeros_like(is_mirror)
-                is_slack[:, some] = self._misfit_of_slack(changes) < ((own - gain * drive) ** 2).sum(axis=0)
-                is_mirror, is_wrong = is_mirror & ~is_slack, is_wrong | (is_mirror & is_slack)
-            if (is_mirror | is_wrong).any():
-                found[:, some] = self._least_load(self._loads @ changes[0]) > least
-        return is_mirror & found, is_wrong & found
+            found[0][:, some] = (gain < -1 / _GAIN_RANGE) & (gain > -_GAIN_RANGE) & (extra_gain <= 0)
+            if found[0].any():
+                found[1][:, some] = self._misfit_of_slack(changes) < ((own - gain * drive) ** 2).sum(axis=0)
+            found[2][:, some] = (extra_gain > _GAIN_RANGE - 1) & (extra_gain < 2 * allowances.LARGEST_GAIN_ERROR)
+        return np.asarray(found & is_notable)
 
     def _misfit_of_slack(self, changes: Array) -> Array:
         """What a missing spring leaves unexplained. In a slow swing, a mass that has lost one mirrors its drive."""

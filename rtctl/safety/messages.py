@@ -1,18 +1,41 @@
-"""What the supervisor tells the user of a trip."""
+"""What the supervisor tells the user of a trip, and of an effort that it changed."""
 
 import math
+from collections.abc import Iterator
 
 from rtctl.errors import TripError
+from rtctl.rig.rig import Rig
 from rtctl.safety.causes import TripCause
 from rtctl.safety.rules import Rules, Tick
 
 _IF_SOUND = "If the sensor is sound, correct the model, or set supervisor.check_encoders = false."
+_IF_STILL = (
+    "Check its cable, that the amplifier is on, and that nothing blocks the rig. If friction held it, state "
+    f"plant.friction or raise supervisor.dead_zone. {_IF_SOUND}"
+)
 _ASK_LESS = "Ask for less, or make a large move as a ramp."
 
 
 def trip_for(rules: Rules, tick: Tick, cause: TripCause, channel: int) -> TripError:
     """`tick` is of one plant."""
     return TripError(cause, _message(rules, tick, cause, channel))
+
+
+def unanswered(sensor: int) -> TripError:
+    return TripError(TripCause.STUCK_ENCODER, f"Sensor {sensor + 1} stood still under a nudge each way. {_IF_STILL}")
+
+
+def notes_on(rig: Rig, limited_ticks: int, nudges: int) -> Iterator[str]:
+    if limited_ticks:
+        yield (
+            f"On {limited_ticks} ticks the effort was limited, since a gap of {rig.max_gap_ticks} ticks could have "
+            "held it long enough to throw the rig past its travel. Ask for less, or lower supervisor.max_gap."
+        )
+    if nudges:
+        yield (
+            f"The effort has {'a brief nudge' if nudges == 1 else f'{nudges} brief nudges'} in it. With no spring to a "
+            "wall, only a nudge shows that an encoder which stands still is alive."
+        )
 
 
 def _message(rules: Rules, tick: Tick, cause: TripCause, channel: int) -> str:
@@ -36,11 +59,7 @@ def _message(rules: Rules, tick: Tick, cause: TripCause, channel: int) -> str:
                 f"{rig.time_unit}. Ask for less, make a large move as a ramp, or raise supervisor.saturation_time."
             )
         case TripCause.STUCK_ENCODER:
-            return (
-                f"{sensor} stood still when the rig should have moved. Check its cable, that the amplifier is on, and "
-                "that nothing blocks the rig. If friction held it, state plant.friction or raise "
-                f"supervisor.dead_zone. {_IF_SOUND}"
-            )
+            return f"{sensor} stood still when the rig should have moved. {_IF_STILL}"
         case TripCause.REVERSED_ENCODER:
             return (
                 f"{sensor} moves against what drives it, so a sensor or the motor is wired in reverse. Find "
@@ -51,8 +70,9 @@ def _message(rules: Rules, tick: Tick, cause: TripCause, channel: int) -> str:
         case _:
             return (
                 f"{sensor} moved more than the model and a load can explain. Check the weights, the springs and the "
-                "amplifier's gain against the rig file. If a load is really that large, raise supervisor.max_load. "
-                "To identify a rig whose model is only a guess, set supervisor.check_encoders = false."
+                "amplifier's gain against the rig file, and that every encoder counts the right way. If a load is "
+                "really that large, raise supervisor.max_load. To identify a rig whose model is only a guess, set "
+                "supervisor.check_encoders = false."
             )
 
 

@@ -11,7 +11,8 @@ from rtctl.rig.rig import Rig
 from rtctl.safety.causes import TripCause
 from rtctl.safety.diagnosis import Diagnosis
 from rtctl.safety.gap_guard import GapGuard
-from rtctl.safety.messages import trip_for
+from rtctl.safety.messages import notes_on, trip_for, unanswered
+from rtctl.safety.nudge import nudges_for
 from rtctl.safety.observer import GapRecovery
 from rtctl.safety.rules import SENSOR_FAULTS, Rules, Tick, Verdict, count_saturation
 from rtctl.safety.tracker import Tracker
@@ -27,9 +28,10 @@ class Supervisor:
     `braking_ticks_left`.
     """
 
-    def __init__(self, rig: Rig, *, can_brake: bool = True, guards_gaps: bool = False) -> None:
+    def __init__(self, rig: Rig, *, can_brake: bool = True, guards_gaps: bool = False, nudges: bool = False) -> None:
         self._rig, self._rules = rig, (rules := Rules(rig, can_brake=can_brake))
         self._guard = GapGuard(rules) if guards_gaps and rules.observer else None
+        self._nudges = nudges_for(rig) if nudges else []
         self._recovery = GapRecovery(rules.observer) if rules.observer else None
         foresights = filter(None, (rules.foresight, self._guard.foresight if self._guard else None))
         bounds = [foresight.bound for foresight in foresights] or [np.zeros(rig.n_sensors + rig.n_inputs + 1)]
@@ -46,9 +48,10 @@ class Supervisor:
         self.braking_ticks_left = 0
 
     @property
-    def limited_ticks(self) -> int:
-        """On which the gap guard changed the effort."""
-        return self._guard.limited_ticks if self._guard else 0
+    def notes(self) -> tuple[str, ...]:
+        """On what it did to the effort, short of a trip."""
+        limited_ticks = self._guard.limited_ticks if self._guard else 0
+        return tuple(notes_on(self._rig, limited_ticks, sum(nudge.count for nudge in self._nudges)))
 
     def start(self, sensors: Vector, efforts: Vector) -> None:
         rules, self.sensors, self.drives = self._rules, tuple(sensors), efforts
@@ -66,6 +69,8 @@ class Supervisor:
         sensors = tuple(sensors)  # a backend may fill the same list again
         if self._is_watchful:
             self._recover(sensors)
+        if self._nudges:
+            commands = self._nudged(sensors, commands)
         drives, applied, clipped, nearness, suspicion = self._look(sensors, commands, loads)
         self._fresh.append((sensors, self.drives, 0.0))
         self._tick += 1
@@ -85,6 +90,8 @@ class Supervisor:
         self._tick, self._gap_ticks, self._is_watchful = self._tick + 1, self._gap_ticks + 1, True
         if self._recovery:
             self._recovery.miss()
+        for nudge in self._nudges:
+            nudge.miss()
         return predicted
 
     def prepare_to_stop(self) -> None:
@@ -125,6 +132,15 @@ class Supervisor:
             rows = np.array([(*sensors, *drives, missed) for sensors, drives, missed in self._fresh])
             history.add(rows[:, :, None] - self._rest)
             self._fresh.clear()
+
+    def _nudged(self, sensors: Vector, commands: Vector) -> Vector:
+        nudged = list(commands)
+        for nudge in self._nudges:
+            if (push := nudge.push(sensors, self.drives)) is None:
+                self.sensors, self.drives = sensors, self._rig.effort_off
+                raise unanswered(nudge.sensor)
+            nudged[nudge.effort] += push
+        return nudged
 
     def _recover(self, sensors: Vector) -> None:
         if self._recovery and self._recovery.ticks_left and np.isfinite(sensors).all():
