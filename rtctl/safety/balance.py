@@ -21,6 +21,7 @@ from rtctl.simulation.model_stack import ModelStack, sensed_models
 _LEVELS = (-1.0, -0.5, 0.5, 1.0)  # of each half-width; a delay's effect need not be largest at the ends
 _NOISE_LOAD = allowances.LOAD_SHARE / 8  # so that noise eight times the allowance still passes for a load
 _LEAST_STEADY_SHARE = 0.5  # of a steady load must show; over too short a stride, a zero of the plant hides it
+_LIKENESS = 0.95  # the cosine between two signals, from which one is a copy of the other
 _ROUNDOFF = 1e-12
 _LONGEST_STRETCH_TICKS = 4000
 _LARGEST_NEWTON_STEP = 1.5  # radians of a chain's quickest mode; up to here Numerov's differences are good to 3 %
@@ -37,13 +38,20 @@ class Balance:
 
     own: Array
     drive: Array
+    loads: Array  # the first less the second
+    motors: Array  # the efforts' part of the model's drive
     springs: Array  # the load that each spring of a chain would leave if it were missing, and then all of them
     ages: Array
     channels: Array
-    noise: Array  # the load that noise could imitate, for each equation
+    noise: Array  # the load that noise could imitate, for each equation; infinite for a sensor that has no limit
     rounding: Array  # likewise, for the counts alone
     stride: int
     stretch: int  # the ticks that an equation's readings span
+
+    def least_load(self, loads: Array) -> Array:
+        """The size of the smallest load that any plant of the uncertainty needs, from those of the variants."""
+        low, high = spread(loads)
+        return np.asarray(np.maximum(low, -high) - self.noise[:, None])
 
 
 def balance_for(rig: Rig) -> Balance | None:
@@ -66,7 +74,9 @@ def balance_for(rig: Rig) -> Balance | None:
     errors[0, :p], errors[1, :p] = allowances.noise(rig), np.divide(rig.resolutions or 0.0, 2)
     noise, rounding = errors[:, channels] @ np.abs(weights[0]).T
     stretch = int(ages[channels < p].max(initial=1))
-    return Balance(own, own - weights, _springs(weights, scales), ages, channels, noise, rounding, strides[1], stretch)
+    noise[np.tile(np.isinf(rig.sensor_reach), 2)] = np.inf
+    motors, springs = -weights[0] * (channels >= p), _springs(weights, scales)
+    return Balance(own, own - weights, weights, motors, springs, ages, channels, noise, rounding, strides[1], stretch)
 
 
 def _springs(weights: Array, scales: list[dict[str, float]]) -> Array:
@@ -117,6 +127,12 @@ def spread(values: Array) -> tuple[Array, Array]:
     changes = (values[1:] - values[0]).reshape(-1, len(_LEVELS), *values.shape[1:])
     down, up = changes.min(axis=1, initial=0), changes.max(axis=1, initial=0)
     return values[0] + down.sum(axis=0), values[0] + up.sum(axis=0)
+
+
+def copy_factor(copy: Array, original: Array) -> Array:
+    """By which one signal copies another along the first axis, or 0 if it is no copy."""
+    product, size = (copy * original).sum(axis=0), (original**2).sum(axis=0)
+    return np.where(product**2 > _LIKENESS**2 * size * (copy**2).sum(axis=0), product / size, 0.0)
 
 
 def _variants(rig: Rig) -> tuple[ModelStack, list[dict[str, float]]]:

@@ -5,9 +5,10 @@ import numpy as np
 from rtctl.lti.arrays import Array
 from rtctl.rig.rig import Rig
 from rtctl.safety import allowances
-from rtctl.safety.balance import Balance, spread
+from rtctl.safety.balance import Balance, copy_factor, spread
 from rtctl.safety.causes import TripCause
 from rtctl.safety.history import History
+from rtctl.safety.springs import Springs
 
 # Each cause with where it holds, as (channels, plants). The first that holds counts.
 Findings = list[tuple[TripCause, Array]]
@@ -15,7 +16,6 @@ Findings = list[tuple[TripCause, Array]]
 _SHORTEST_HISTORY_TICKS = 512
 _TURNING_NOISES = 7  # in a tick; no push of a hand turns a cart round that moves as fast as this
 _MOMENTS = np.linspace(0, 1, 9)  # of a span over which a reading is compared with its drive
-_LIKENESS = 0.95  # the cosine between the two, from which one is a copy of the other
 _GAIN_RANGE = 2.0  # within this factor of 1, a gain may be sound: a gain 25 % high on a mass 25 % light, and friction
 
 
@@ -28,17 +28,13 @@ class Diagnosis:
         self._friction, self._largest_load = allowances.friction(rig), allowances.largest_load(rig)
         self._sensors = np.tile(np.arange(rig.n_sensors), 2)  # of each equation
         self._reach = np.array(rig.sensor_reach)[self._sensors, None]
-        self._noise = np.where(np.isfinite(self._reach), balance.noise[:, None], np.inf)
-        self._efforts = balance.drive[0] * (balance.channels >= rig.n_sensors)  # the motors' part of the drive
+        self._noise = balance.noise[:, None]
         self._least_stride = _TURNING_NOISES * allowances.noise(rig)[self._sensors, None]
-        self._loads = balance.own - balance.drive
+        self._efforts, self._loads = balance.motors, balance.loads
         # A sensor's zero may be off, or the rig may have been let go away from rest. Either explains this much.
         self._first_load = self._loads[0] @ first[balance.channels]
-        self._is_driven = self._efforts.any(axis=1)[:, None]
-        springs = balance.springs[:-1, : rig.n_sensors]
-        self._couplings = springs[springs.any(axis=2).sum(axis=1) == 2]  # the springs between two masses
-        self._first_pulls = self._couplings @ first[balance.channels]
-        self._has_parted = np.zeros(first[: rig.n_sensors].shape, dtype=bool)
+        self._is_driven = np.count_nonzero(self._efforts, axis=1)[:, None] > 0
+        self._springs = Springs(balance, first, self._friction)
         self._frozen_at = np.full(self._first_load.shape, -2)  # the standstill that the next belongs to
         self._frozen_loads = np.empty((len(self._loads), *self._first_load.shape))
 
@@ -49,7 +45,7 @@ class Diagnosis:
         is_stuck, is_still = self._stuck(plants, stretches[0])
         is_overloaded, has_jumped = self._overloaded(plants, stretches[0])
         has_turned = self._has_turned(plants, stretches[0])
-        has_parted = self._parted(plants, stretches[0], is_stuck)
+        has_parted = self._springs.have_parted(plants, stretches[0], is_stuck)
         is_stuck &= self._is_driven | ~has_parted  # a mass that has lost its spring does stand still
 
         is_mirror, is_slack, is_wrong = self._copies(stretches)
@@ -65,9 +61,10 @@ class Diagnosis:
 
         is_stopping = is_stopping | is_overloaded.any(axis=0)
         is_far = (np.abs(self.history.latest[self._sensors][:, plants]) > self._reach / 2).any(axis=0)
-        if (some := is_stopping | is_far).any():  # a slow loop shows its reversed sensor only over the whole history
+        if (some := is_stopping | is_far).any():  # a slow loop shows its fault only over the whole history
             long = self._moments(min(tick + 1, self.history.length - self._age - 1), plants[some])
             is_mirror, is_slack, _ = self._copies(long)
+            is_overloaded[:, some] |= self._springs.are_cancelled(long)
             if is_mirror.any():
                 is_reversed[:, some] |= is_mirror & ~is_slack & self._changes_by_more(long, self._friction)
         if is_stopping.any():
@@ -90,12 +87,7 @@ class Diagnosis:
         return self._stretches(self.history.tick - np.rint(span * _MOMENTS).astype(int)[:, None], plants)
 
     def _changes_by_more(self, stretches: Array, least: float) -> Array:
-        return self._least_load(self._loads @ (stretches[0] - stretches[-1])) > least
-
-    def _least_load(self, loads: Array) -> Array:
-        """The size of the smallest load that any plant of the uncertainty needs, from those of the variants."""
-        low, high = spread(loads)
-        return np.asarray(np.maximum(low, -high) - self._noise)
+        return self._balance.least_load(self._loads @ (stretches[0] - stretches[-1])) > least
 
     def _overloaded(self, plants: Array, stretch: Array) -> tuple[Array, Array]:
         """Whether a sensor moves more than its drive and the largest load can explain; and more than any gain can.
@@ -137,17 +129,8 @@ class Diagnosis:
         change = np.where(is_still, self._loads[0] @ stretch - self._frozen_loads[0][:, plants], 0.0)
         if (some := (np.abs(change) > allowed + self._noise).any(axis=0)).any():
             frozen = np.where(is_still[:, some], self._frozen_loads[:, :, plants[some]], np.nan)
-            is_stuck[:, some] = self._least_load(self._loads @ stretch[:, some] - frozen) > allowed[:, some]
+            is_stuck[:, some] = self._balance.least_load(self._loads @ stretch[:, some] - frozen) > allowed[:, some]
         return is_stuck, is_still
-
-    def _parted(self, plants: Array, stretch: Array, is_stuck: Array) -> Array:
-        """Whether two masses have both moved as if the spring between them were missing. One hand cannot do that."""
-        p, first = self._n_sensors, self._first_pulls[:, :, plants]
-        pulls, loads = self._couplings @ stretch - first, self._loads[0, :p] @ stretch - self._first_load[:p, plants]
-        least = np.abs(first) + np.where(is_stuck.any(axis=0), 1, 2) * self._friction
-        is_explained = (np.abs(loads - pulls) < allowances.PARAMETER_ERROR * np.abs(pulls)) & (np.abs(pulls) > least)
-        self._has_parted[:, plants] |= (is_explained & (is_explained.sum(axis=1, keepdims=True) == 2)).any(axis=0)
-        return np.tile(self._has_parted[:, plants], (2, 1))
 
     def _copies(self, stretches: Array) -> Array:
         """Whether, since the last of these moments, a sensor has mirrored its drive; whether a missing spring explains
@@ -160,19 +143,12 @@ class Diagnosis:
             own, drive, effort = (
                 each @ changes for each in (self._balance.own[0], self._balance.drive[0], self._efforts)
             )
-            gain, extra_gain = _factor(own, drive), _factor(own - drive, effort)
+            gain, extra_gain = copy_factor(own, drive), copy_factor(own - drive, effort)
             found[0][:, some] = (gain < -1 / _GAIN_RANGE) & (gain > -_GAIN_RANGE) & (extra_gain <= 0)
             if found[0].any():
-                found[1][:, some] = self._misfit_of_slack(changes) < ((own - gain * drive) ** 2).sum(axis=0)
+                found[1][:, some] = self._springs.misfit(changes) < ((own - gain * drive) ** 2).sum(axis=0)
             found[2][:, some] = (extra_gain > _GAIN_RANGE - 1) & (extra_gain < 2 * allowances.LARGEST_GAIN_ERROR)
         return np.asarray(found & is_notable)
-
-    def _misfit_of_slack(self, changes: Array) -> Array:
-        """What a missing spring leaves unexplained. In a slow swing, a mass that has lost one mirrors its drive."""
-        load, springs = self._loads[0] @ changes, self._balance.springs[:, None] @ changes
-        shares = np.nan_to_num((springs * load).sum(axis=1) / (springs**2).sum(axis=1))
-        left = load - shares.clip(0, 1 + allowances.PARAMETER_ERROR)[:, None] * springs
-        return np.asarray((left**2).sum(axis=1).min(axis=0))
 
     def _opposed(self, plants: Array) -> Array:
         """Whether a driven sensor has moved against its drive, and its effort, on both of the last two ticks."""
@@ -183,7 +159,7 @@ class Diagnosis:
         unsprung = own - drive + effort - self._balance.springs[-1] @ stretches  # in case the springs are missing
         is_against = (own * drive < 0) & (own * effort < 0) & (unsprung * effort < 0)
         is_against &= np.minimum(np.abs(own), np.abs(effort)) > self._friction
-        is_beyond = [self._least_load(self._loads @ stretch) > 2 * self._friction for stretch in stretches]
+        is_beyond = [self._balance.least_load(self._loads @ stretch) > 2 * self._friction for stretch in stretches]
         return np.asarray((is_against & is_beyond).all(axis=0))
 
     def _has_turned(self, plants: Array, stretch: Array) -> Array:
@@ -196,9 +172,3 @@ class Diagnosis:
             change = stretch - self._stretches(ticks[1:2, None], plants)[0]
             found &= np.abs(self._loads[0] @ change) > np.abs(self._balance.drive[0] @ change) + self._friction
         return np.asarray(found)
-
-
-def _factor(copy: Array, original: Array) -> Array:
-    """By which one signal copies another along the first axis, or 0 if it is no copy."""
-    product, size = (copy * original).sum(axis=0), (original**2).sum(axis=0)
-    return np.where(product**2 > _LIKENESS**2 * size * (copy**2).sum(axis=0), product / size, 0.0)

@@ -55,7 +55,7 @@ def test_a_spring_left_off_is_braked_within_the_travel_and_the_log_replays(tmp_p
     controller = rtctl.design_controller(rig)
     metal, options = metal_of(rig, springs=[0.0, 0.0]), {"setpoint": 0.3, "duration": 8}
     result, carts = run_on(metal, rig, controller, log=tmp_path / "run.mcap", **options)
-    assert result.trip in ("travel", "wrong-model") and carts.farthest_cm <= LIMIT_CM
+    assert result.trip == "wrong-model" and carts.farthest_cm <= 2
 
     log = rtctl.read_log(tmp_path / "run.mcap")
     brake, end = log.events[-2:]
@@ -82,6 +82,32 @@ def test_a_faulty_sensor_cuts_at_once(one_mass, kind):
     result, carts = run_on(metal, rig, controller, signals=sine, duration=2)
     assert result.trip == {"jump": "jumped"}.get(kind, kind) + "-encoder" and carts.farthest_cm <= LIMIT_CM
     assert result.ticks <= 56 and len(carts.written) == result.ticks - 1
+
+
+def test_a_missing_spring_between_two_masses_is_braked_though_one_of_them_stands_still():
+    rig, controller = lab("collocated")
+    result, carts = run_on(metal_of(rig, springs=[0.0] * 3), rig, controller, setpoint=1.5, duration=1)
+    assert result.trip == "wrong-model" and carts.farthest_cm <= LIMIT_CM and abs(carts.v[0]) < 0.001
+
+
+@pytest.mark.parametrize("at_s", [0.0, 0.8])
+def test_a_nudge_finds_a_dead_encoder_under_an_effort_that_friction_might_take(at_s):
+    rig, controller = lab("rigid, damped")
+    metal = metal_of(rig, fault=("stuck", at_s, 0, 0.0), offset_volts=0.05)
+    step = ["setpoint:step:amplitude=0.02,start=1"]
+    result, carts = run_on(metal, rig, controller, signals=step, duration=3)
+    assert result.trip == "stuck-encoder" and carts.farthest_cm <= LIMIT_CM
+
+    unchecked = rig.replace(supervisor={"check_encoders": False})
+    assert run_on(metal, unchecked, controller, signals=step, duration=3)[1].farthest_cm > LIMIT_CM
+
+
+@pytest.mark.parametrize("gap", [frozenset(), frozenset({3, 4})])
+def test_a_sound_cart_at_rest_is_nudged_gently_and_the_log_replays(gap):
+    rig, controller = lab("rigid, damped")
+    result, carts = run_on(metal_of(rig, friction=[1.0], lost=gap), rig, controller, duration=0.2)
+    assert result.trip is None and 0 < carts.farthest_cm < 0.05 and rtctl.replay(result.data).identical
+    assert any("brief nudge" in note for note in result.notes)
 
 
 def test_a_brake_that_drives_the_wrong_way_is_cut_short():
