@@ -1,7 +1,7 @@
 """Handing a run's controller and signals to a serial device."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -81,13 +81,13 @@ class SharedSignals(Signals):
         self._rows: list[list[int]] = []
         self._first = self._given = 0  # the tick of the first row, and the first that the device has not had
 
-    def between(self, first: int, end: int) -> list[TickSignals]:
+    def between(self, first: int, end: int) -> Iterator[TickSignals]:
         del self._rows[max(first, self._given) - self._first :]
         del self._rows[: first - self._first]
         self._first = first
         self._extend(end)
         values = np.array(self._rows[: end - first]) * self._steps
-        return list(zip(range(first, end), *(part.tolist() for part in np.hsplit(values, self._splits)), strict=True))
+        return zip(range(first, end), *(part.tolist() for part in np.hsplit(values, self._splits)), strict=True)
 
     def start_from(self, sensors: Vector) -> None:
         self.stepper = self._start(sensors)

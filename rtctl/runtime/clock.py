@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+SHORTEST_SLEEPING_TICK_S = 0.0005
 _LONGEST_SLEEP_S = 0.02  # so that a request to stop is seen soon, however slow the loop
 _LONGEST_SPIN_S = 0.0007
 _SPIN_SHARE = 0.35  # of a tick; Linux suspends a real-time thread that never sleeps

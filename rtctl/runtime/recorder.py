@@ -1,6 +1,7 @@
 """What becomes of each tick's row: the log, the running indices and, if asked, arrays in memory."""
 
 import itertools
+import operator
 import struct
 from typing import Any, Protocol
 
@@ -13,8 +14,7 @@ from rtctl.rig.rig import Rig
 from rtctl.runtime.loop import Row
 
 _PASS_INTERVAL_S = 0.005
-_TALLY_INTERVAL_S = 0.05
-_MOST_TICKS = 64  # so that no gap between two ticks gets much to do
+_TALLY_TICKS = 2048  # NumPy takes hardly longer over these than over one, and between two ticks that is long enough
 
 
 class Follower(Protocol):
@@ -32,12 +32,10 @@ class Recorder:
         self._rig, self._keep, self._layout = rig, keep, Layout(rig)
         self.followers: list[Follower] = []
         self._row = struct.Struct(f"{len(self._layout.names)}d")
-        self._pass_bytes, self._tally_bytes = (
-            min(_MOST_TICKS, interval_s / rig.sample_time_s) * self._row.size
-            for interval_s in (_PASS_INTERVAL_S, _TALLY_INTERVAL_S)
-        )
-        self._unpassed = self._untallied = b""
-        self._blocks: list[Array] = [np.zeros((0, len(self._layout.names)))]
+        self._pass_bytes = _PASS_INTERVAL_S / rig.sample_time_s * self._row.size
+        self._missed_of = operator.itemgetter(self._layout.columns["missed"].start)
+        self._unpassed, self._untallied = b"", bytearray()
+        self._kept: list[bytes] = []
         self._last_error, self._last_effort = np.zeros(rig.n_outputs), np.array(rig.operating_point.efforts)
         self.fresh: list[Row] = []
         self.latest: Row | None = None
@@ -47,17 +45,16 @@ class Recorder:
         self.error, self.effort = Indices(), Indices()
 
     def flush(self, *, everything: bool = False) -> None:
+        """The indices and `worst_late_s` are up to date only after `everything`."""
         if fresh := self.fresh:
             self.latest = fresh[-1]
             self.ticks += len(fresh)
+            self.missed += int(sum(map(self._missed_of, fresh)))
             self._unpassed += b"".join(itertools.starmap(self._row.pack, fresh))
             fresh.clear()
-        if self._unpassed and (everything or len(self._unpassed) >= self._pass_bytes):
-            block, self._unpassed = self._unpassed, b""
-            self._untallied += block
-            for follower in self.followers:
-                follower.add_rows(block)
-        if self._untallied and (everything or len(self._untallied) >= self._tally_bytes):
+        if everything or len(self._unpassed) >= self._pass_bytes:
+            self._pass_on()
+        if everything or len(self._untallied) >= _TALLY_TICKS * self._row.size:
             self._tally()
 
     def add_packed(self, block: bytes) -> None:
@@ -67,23 +64,34 @@ class Recorder:
 
     def event(self, kind: str, message: str, **fields: Any) -> None:
         """Something that happened before the next tick."""
-        self.flush(everything=True)
+        self.flush()
+        self._pass_on()
         self.events.append({"kind": kind, "tick": self.ticks, "message": message, **fields})
         for follower in self.followers:
             follower.add_event(kind, self.ticks, message, **fields)
 
     def rows(self) -> Array:
         """Those kept so far. Any thread may ask."""
-        return np.vstack(self._blocks[:])
+        return self._as_array(bytearray().join(self._kept[:]))
+
+    def _as_array(self, packed: bytearray) -> Array:
+        return np.frombuffer(packed).reshape(-1, len(self._layout.names))
+
+    def _pass_on(self) -> None:
+        if block := self._unpassed:
+            self._unpassed = b""
+            self._untallied += block
+            if self._keep:
+                self._kept.append(block)
+            for follower in self.followers:
+                follower.add_rows(block)
 
     def _tally(self) -> None:
-        columns, block = self._layout.columns, np.frombuffer(self._untallied).reshape(-1, len(self._layout.names))
-        self._untallied = b""
+        if not self._untallied:
+            return
+        columns, block, self._untallied = self._layout.columns, self._as_array(self._untallied), bytearray()
         times, error, effort = block[:, 0], block[:, columns["r"]] - block[:, columns["y"]], block[:, columns["u"]]
         self.error.add(times, error, self._last_error, self._rig.sample_time)
         self.effort.add(times, effort, self._last_effort, self._rig.sample_time)
         self._last_error, self._last_effort = error[-1], effort[-1]
-        self.missed += int(block[:, columns["missed"]].sum())
         self.worst_late_s = max(self.worst_late_s, float(block[:, columns["late"]].max()))
-        if self._keep:
-            self._blocks.append(block)

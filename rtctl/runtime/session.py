@@ -6,7 +6,7 @@ import math
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from rtctl.lti.arrays import Vector
 from rtctl.rig.operating_point import OperatingPoint
 from rtctl.rig.rig import Rig
 from rtctl.runtime import handover
+from rtctl.runtime.clock import SHORTEST_SLEEPING_TICK_S
 from rtctl.runtime.experiment import Target
 from rtctl.runtime.loop import Loop
 from rtctl.runtime.measurements import measuring
@@ -32,7 +33,7 @@ from rtctl.safety.causes import TripCause
 from rtctl.safety.supervisor import Supervisor
 
 _UNPACED_BLOCK_TICKS = 2048
-_PACED_BLOCK_TICKS = 64
+_PACED_BLOCK_TICKS, _PACED_BLOCK_S = 64, 0.2  # whichever is longer
 _LIVE_SHADOW_S = 0.3
 
 
@@ -94,7 +95,10 @@ class Session:
         self.is_abandoned = False  # whether `execute` may never return
         self._message, self._is_ticking = "Finished.", False
         self._switches: list[_Switch] = []
-        self._upcoming: list[TickSignals] = []
+        self._upcoming: Iterator[TickSignals] = iter(())
+        self._block_ticks = max(
+            _PACED_BLOCK_TICKS, round(min(_PACED_BLOCK_S / rig.sample_time_s, _UNPACED_BLOCK_TICKS))
+        )
         self._past_overflows = 0
 
     @property
@@ -113,7 +117,7 @@ class Session:
 
         def apply() -> None:
             self.signals.held[target] = values
-            self._upcoming = []
+            self._upcoming = iter(())
             text = ", ".join(f"{value:g}" for value in values)
             self.recorder.event("hold", f"The {target} was set to {text}.", on=target, values=list(values))
 
@@ -173,7 +177,7 @@ class Session:
         supervisor = self.supervisor
         try:
             self.stops.check()
-            self._upcoming = self.signals.between(0, _PACED_BLOCK_TICKS)[::-1]  # or tick 0 would wait for it
+            self._upcoming = self.signals.between(0, self._block_ticks)  # or tick 0 would wait for it
             self._backend.start()
             self._clock.start(self.stops.check)
             self._is_ticking = True
@@ -244,23 +248,34 @@ class Session:
             while self._requests:
                 self._requests.popleft()()
             stepper, pause = self._stepper_for(tick) if self._switches else (self._stepper, ticks)
-            self._loop.run(self._take_signals(tick, min(pause, ticks)), stepper, recorder.fresh.append)
-            recorder.flush()
-            if self._paced:
-                self.supervisor.catch_up(_PACED_BLOCK_TICKS)
-            else:
+            signals = (self._paced_ticks if self._paced else self._unpaced_ticks)(tick, min(pause, ticks))
+            self._loop.run(signals, stepper, recorder.fresh.append)
+            if not self._paced:
                 gc.collect(0)  # a user's step function may leave cycles, and here no tick is waiting
-            for check in self.checks:
-                check()
-            self.stops.check()
+                self._between_ticks()
         self._clock.wait(ticks)  # the last effort acts for a whole tick too
 
-    def _take_signals(self, tick: int, end: int) -> list[TickSignals]:
-        if not self._paced:
-            return self.signals.between(tick, min(end, tick + _UNPACED_BLOCK_TICKS))
-        if not self._upcoming:
-            self._upcoming = self.signals.between(tick, tick + _PACED_BLOCK_TICKS)[::-1]
-        return [self._upcoming.pop()]
+    def _unpaced_ticks(self, first: int, end: int) -> Iterator[TickSignals]:
+        return self.signals.between(first, min(end, first + _UNPACED_BLOCK_TICKS))
+
+    def _paced_ticks(self, first: int, end: int) -> Iterator[TickSignals]:
+        """The loop asks for the next tick as soon as it has recorded the last, so this runs in the slack."""
+        has_time = self._rig.sample_time_s >= SHORTEST_SLEEPING_TICK_S
+        for tick in range(first, end):
+            while (signals := next(self._upcoming, None)) is None:
+                self._upcoming = self.signals.between(tick, tick + self._block_ticks)
+            yield signals
+            self._between_ticks()
+            if has_time:
+                self.supervisor.catch_up(_PACED_BLOCK_TICKS)
+            if self._requests:
+                return
+
+    def _between_ticks(self) -> None:
+        self.recorder.flush()
+        for check in self.checks:
+            check()
+        self.stops.check()
 
     def _start(self, tick: int, sensors: Vector) -> Stepper:
         found = self._find(sensors)

@@ -1,8 +1,10 @@
 """An experiment's signals, tick by tick."""
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+import struct
+from collections.abc import Iterator, Sequence
 from typing import get_args
 
 import numpy as np
@@ -27,16 +29,16 @@ class Signals:
         for target in TARGETS:  # fills the cache of shift registers before the clock runs
             self.values(target, np.zeros(1))
 
-    def between(self, first: int, end: int) -> list[TickSignals]:
-        ticks = np.arange(first, end)
+    def between(self, first: int, end: int) -> Iterator[TickSignals]:
+        """NumPy's part is done at once. Each tick's numbers become Python's only when they are taken."""
         used = {signal.on for signal in self._experiment.signal}
         columns = [
-            self.values(target, ticks).tolist()
+            _rows(self.values(target, np.arange(first, end)))
             if target in used and target not in self.held
-            else [self.held.get(target) or self._resting(target)] * len(ticks)
+            else itertools.repeat(self.held.get(target) or self._resting(target))
             for target in TARGETS
         ]
-        return list(zip(range(first, end), *columns, strict=True))
+        return zip(range(first, end), *columns, strict=False)
 
     def level(self, target: Target, tick: int) -> Sequence[float]:
         """The signal on a target at that tick, or as last asked for."""
@@ -100,6 +102,10 @@ class Signals:
             phase = _prbs_phase(self._experiment.seed, identity)
             shape = sequence[((ticks - first) // ticks_per_bit + phase).astype(int) % len(sequence)]
         return np.where((ticks >= first) & (ticks < end), (signal.amplitude or 0.0) * shape, 0.0)
+
+
+def _rows(values: Array) -> Iterator[Sequence[float]]:
+    return struct.iter_unpack(f"{values.shape[1]}d", values.tobytes())
 
 
 @functools.cache

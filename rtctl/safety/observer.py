@@ -13,6 +13,7 @@ from rtctl.rig.horizon import horizon_ticks
 from rtctl.rig.rig import Rig
 
 _LOAD_DRIFT = 0.01  # rms a tick, as a share of the full effort; an ECP 210's load is then found within five ticks
+_SHORTEST_DRIFT_TICK_S = 0.001  # a chain that is sampled faster finds its load no sooner, or counts would pass for one
 _STATE_DRIFT = 0.001  # as a share of what the full effort could do; it lets each sensor be believed over the model
 _LEAST_NOISE = 1e-5  # likewise, for a sensor that states no resolution
 _SETTLED = 1.2  # of the steady variances; nearer than this, the steady gain does as well
@@ -39,7 +40,8 @@ class Observer:
             reach, pushes = reach + pushes @ pushes.T, plant.a @ pushes
         spans = np.sqrt(np.diag(plant.c[:p] @ reach @ plant.c[:p].T)) + np.abs(direct).sum(axis=1)
         rounding = np.array(rig.resolutions or 0.0) ** 2 / 12
-        self.process_noise = block_diagonal(_STATE_DRIFT**2 * reach, _LOAD_DRIFT**2 * np.eye(self.n_loads))
+        drift = _LOAD_DRIFT * (min(1.0, rig.sample_time_s / _SHORTEST_DRIFT_TICK_S) if rig.chain() else 1.0)
+        self.process_noise = block_diagonal(_STATE_DRIFT**2 * reach, drift**2 * np.eye(self.n_loads))
         self.sensor_noise = np.diag(np.maximum(rounding, (_LEAST_NOISE * spans) ** 2 + 1e-200))
         self.covariance, gain = self._steady_state()
 
