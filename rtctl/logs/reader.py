@@ -311,9 +311,11 @@ def _numeric_properties(schema: bytes) -> list[str]:
 def is_own_log(path: PathLike) -> bool:
     try:
         with Path(path).open("rb") as stream:
-            return stream.read(len(MAGIC)) == MAGIC
+            start = stream.read(32)
     except OSError as error:
         raise unreadable(path, error) from None
+    # The name counts too, so that a log whose first bytes are damaged is reported as such.
+    return start.startswith(MAGIC) or (Path(path).suffix.lower() == ".mcap" and b"\0" in start)
 
 
 def read_log(log: Log | PathLike) -> Log:

@@ -106,6 +106,11 @@ def test_a_changed_header_is_refused_even_in_a_killed_log(path, change):
         rtctl.read_log(path)
 
 
+def test_a_damaged_first_byte_does_not_make_it_another_tools_log(cli, path):
+    path.write_bytes(flipped(path.read_bytes(), 0))
+    assert "start is damaged" in " ".join(cli("export run.mcap", status=2).err.split())
+
+
 def test_a_missing_chunk_is_noticed(path):
     data, (_, second, third, *_) = killed(path), chunks_of(path)
     path.write_bytes(data[: second.chunk_start_offset] + data[third.chunk_start_offset :])
