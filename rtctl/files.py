@@ -4,7 +4,7 @@ import codecs
 import filecmp
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path
@@ -126,6 +126,24 @@ def new_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
 def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
     with new_file(path, overwrite=overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_texts(folder: PathLike, texts: Mapping[str, str], *, overwrite: bool = False) -> tuple[Path, ...]:
+    """Writes each text under its name. All are checked first, so that a refusal leaves no mixture of old and new."""
+    if Path(folder).is_file():
+        raise InputError(f"{folder} is a file. Give the name of a folder.")
+    paths = {Path(folder, name): text for name, text in texts.items()}
+    try:
+        for path, text in paths.items():
+            if path.exists() and not (path.is_file() and (overwrite or path.read_bytes() == text.encode())):
+                raise already_exists(path)
+        for path in paths:
+            path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(folder, error) from None
+    for path, text in paths.items():
+        write_text(path, text, overwrite=overwrite)
+    return tuple(paths)
 
 
 def unused_path(path: Path) -> Path:

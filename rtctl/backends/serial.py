@@ -24,7 +24,6 @@ _SAMPLE_SHARE = 0.5  # of a tick; with a request that may be half a tick late, t
 _LONGEST_SAMPLE_WAIT_S = 0.5
 _STOP_PATIENCE_S = 0.3
 _ADAPTER_LATENCY_S = 0.004  # a round trip any longer is likely an adapter's buffering
-_WATCHDOG_S, _SIMULATOR_WATCHDOG_S = 0.1, 0.5
 _REST_S, _REST_COUNTS, _REST_SHARE = 0.25, 4, 0.005  # the last is of the travel
 
 
@@ -246,9 +245,7 @@ class SerialBackend(Backend):
         if not (self.simulated or is_socket(self.url)):
             serial_setup.check_baud_rate(rig, link.layouts)
         self.lock_step &= self.simulated  # whoever asked refuses the run, once it sees that this is hardware
-        least_s = _SIMULATOR_WATCHDOG_S if self.simulated else _WATCHDOG_S
-        given_s = (rig.file.serial.watchdog or 0) * rig.seconds_per_unit
-        self.watchdog_s = given_s or max(least_s, rig.longest_silence_s)
+        self.watchdog_s = serial_setup.watchdog_s(rig, self.simulated)
         times_ns = map(serial_setup.nanoseconds, (rig.sample_time_s, self.watchdog_s))
         limits = serial_setup.symmetric_limits(rig, self.identity)
         settings = link.layouts.configure.pack(self.lock_step, *times_ns, *limits)

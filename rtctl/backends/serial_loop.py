@@ -17,6 +17,7 @@ from rtctl.safety.causes import TripCause
 
 _UPLOAD_BYTES = 128
 _LEAST_QUEUE_TICKS = 4
+_TOO_LARGE = "the controller, whose states or delays may need more room than it has"
 
 
 class FedSignals(Protocol):
@@ -99,7 +100,7 @@ class OnDeviceBackend(Backend):
             piece = UPLOAD_HEAD.pack(offset) + program[offset : offset + _UPLOAD_BYTES]
             serial.request(messages.UPLOAD, piece, "the controller")
         routes = b"".join(ROUTE.pack(sensor, int(rig.polarities[sensor])) for sensor in self._signals.sensors)
-        serial.request(messages.LOAD, LOAD_HEAD.pack(len(program), crc32(program)) + routes, "the controller")
+        serial.request(messages.LOAD, LOAD_HEAD.pack(len(program), crc32(program)) + routes, _TOO_LARGE)
 
     def _feed_first_ticks(self) -> None:
         self._signals.start_from(self._serial.sensors_at_arming())

@@ -18,6 +18,7 @@ _COUNT_ROUNDOFF = 1e-6  # a limit that is a whole number of counts may divide to
 _WIRE_SHARE = 0.4  # of a tick, for a request and its sample; they are waited for for half of one
 _BAUD_RATES = (9600, 19200, 38400, 57600, 115_200, 230_400, 460_800, 921_600, 1_000_000, 2_000_000, 3_000_000)
 _LONGEST_NS = 2**62
+_WATCHDOG_S, _SIMULATOR_WATCHDOG_S = 0.1, 0.5
 
 
 class Unconverted:
@@ -39,6 +40,11 @@ def converters_for(rig: Rig, identity: Identity) -> Converters | Unconverted:
 
 def nanoseconds(seconds: float) -> int:
     return min(round(seconds * 1e9), _LONGEST_NS)
+
+
+def watchdog_s(rig: Rig, simulated: bool) -> float:
+    given_s = (rig.file.serial.watchdog or 0) * rig.seconds_per_unit
+    return given_s or max(_SIMULATOR_WATCHDOG_S if simulated else _WATCHDOG_S, rig.longest_silence_s)
 
 
 def check_channel_count(rig: Rig) -> None:

@@ -14,7 +14,7 @@ from rtctl.version import __version__
 
 _COMMANDS = (
     *("demo", "rigs", "design", "analyze", "run", "replay", "export", "identify", "excite", "whatif"),
-    *("check", "device", "codegen", "sweep", "report", "scope"),
+    *("check", "device", "firmware", "codegen", "sweep", "report", "scope"),
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from rtctl.codegen.sources import c_sources
 from rtctl.controller.form import ControllerLike, load_controller
-from rtctl.errors import InputError
-from rtctl.files import PathLike, already_exists, unwritable, write_text
+from rtctl.files import PathLike, write_texts
 from rtctl.fixed_point.arithmetic import Arithmetic, make_runnable
 
 
@@ -28,22 +27,10 @@ def export_c(
     overwrite: bool = False,
 ) -> CExport:
     """Writes NAME.h, NAME.c, NAME_test.c and NAME_vectors.csv. `arithmetic` may be what `quantise` made."""
-    loaded, target = load_controller(controller), Path(folder)
-    if target.exists() and not target.is_dir():
-        raise InputError(f"{folder} is a file. Give the name of a folder for the C files.")
+    loaded = load_controller(controller)
     runnable = make_runnable(loaded, loaded.rig, arithmetic)
-    texts = {target / file: text for file, text in c_sources(runnable, name).items()}
-    try:
-        # All are checked first, so that a refusal leaves no mixture of old files and new.
-        for path, text in texts.items():
-            if path.exists() and not (path.is_file() and (overwrite or path.read_bytes() == text.encode())):
-                raise already_exists(path)
-        target.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise unwritable(folder, error) from None
-    for path, text in texts.items():
-        write_text(path, text, overwrite=overwrite)
+    files = write_texts(folder, c_sources(runnable, name), overwrite=overwrite)
     if integer := runnable.integer:
         warnings = (*loaded.warnings, *integer.notes)
-        return CExport(tuple(texts), f"int{integer.bits}", integer.structure, integer.program.n_multiplies, warnings)
-    return CExport(tuple(texts), "float", None, None, loaded.warnings)
+        return CExport(files, f"int{integer.bits}", integer.structure, integer.program.n_multiplies, warnings)
+    return CExport(files, "float", None, None, loaded.warnings)

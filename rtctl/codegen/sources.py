@@ -36,7 +36,7 @@ def c_sources(runnable: RunnableController, name: str) -> dict[str, str]:
     return texts | {f"{name}_vectors.csv": fields["vectors"].csv()}
 
 
-def _comment(text: str) -> str:
+def comment(text: str) -> str:
     """Lines for a block comment, which they cannot end, nest or continue. All users' text must pass through this."""
     text = "".join(character if character.isprintable() else " " for character in text).replace("\\", "/")
     text = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)  # splits */, /* and trigraphs
@@ -55,6 +55,6 @@ _JINJA = jinja2.Environment(
     trim_blocks=True,
     keep_trailing_newline=True,
 )
-_JINJA.filters.update(comment=_comment, literal=_literal)
+_JINJA.filters.update(comment=comment, literal=_literal)
 _JINJA.tests["finite"] = math.isfinite
 _JINJA.globals["enumerate"] = enumerate

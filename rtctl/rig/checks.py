@@ -29,7 +29,7 @@ _FOR_EACH_SENSOR = (
     *("sensor.min", "sensor.max", "sensor.operating_point", "sensor.absolute", "sensor.unit"),
     *("sensor.limit", "sensor.speed_limit", "sensor.resolution", "sensor.polarity", "simulation.friction"),
     *("simulation.end_stop", "simulation.start", "simulation.limit_switch", "simulation.noise"),
-    *("simulation.sensor_offset", "simulation.polarity"),
+    *("simulation.sensor_offset", "simulation.polarity", "arduino.sensors"),
 )
 _FOR_EACH_OUTPUT = ("robustness.ise_steps", "robustness.ise_weights")
 _FOR_EACH_ANALOG_INPUT = ("nidaq.units_per_volt", "nidaq.zero_volts")
@@ -60,6 +60,7 @@ def problems(file: RigFile, model: ContinuousSystem | None, n_outputs: int) -> I
         if file.plant.masses is None:
             yield from _motor(file, model)
         yield from _simulation(file, model)
+    yield from _arduino(file, n_inputs, n_sensors)
     if file.nidaq:
         yield from _nidaq(file, file.nidaq, n_inputs, n_sensors)
     if file.disturbance and (count := file.disturbance.count) not in (1, n_outputs):
@@ -174,6 +175,25 @@ def _simulation(file: RigFile, model: ContinuousSystem) -> Iterator[str]:
         yield f"'simulation.delay' is over the limit of {MAX_DELAY_TICKS} ticks. Check its unit."
     if any(not 1 <= number <= model.n_outputs for fault in simulation.fault for number in fault.sensor or ()):
         yield f"'simulation.fault.sensor' counts from 1 to {model.n_outputs}."
+
+
+def _arduino(file: RigFile, n_inputs: int, n_sensors: int) -> Iterator[str]:
+    wiring, absolute = file.arduino, per_channel(file.sensor.absolute, n_sensors).tolist()
+    kinds = wiring.sensor_kinds(absolute)
+    if any(is_absolute and kind == "encoder" for is_absolute, kind in zip(absolute, kinds, strict=True)):
+        yield "an encoder in 'arduino.sensors' counts from where a run starts. Set its 'sensor.absolute' to false."
+    is_signed = (file.actuator.bounds(n_inputs)[0] < 0) | bool(file.actuator.range)
+    for keys, count, what in (
+        (("encoder_a", "encoder_b"), kinds.count("encoder"), "encoder (see 'arduino.sensors')"),
+        (("analog",), kinds.count("analog"), "analog input (see 'arduino.sensors')"),
+        (("pwm",), n_inputs, "effort"),
+        (("reverse_pwm", "forward", "reverse"), int(is_signed.sum()), "effort that has a sign"),
+    ):
+        for key in keys:
+            pins = getattr(wiring, key)
+            if pins is not None and len(pins) != count and (pins or "reverse_pwm" not in keys):
+                yield f"'arduino.{key}' takes a pin for each {what}. Give {count}, not {len(pins)}."
+    yield from _channel_counts(file, ("arduino.units_per_volt", "arduino.zero_volts"), kinds.count("analog"))
 
 
 def _nidaq(file: RigFile, wiring: NidaqSection, n_inputs: int, n_sensors: int) -> Iterator[str]:

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from rtctl.lti.arrays import Array
 from rtctl.lti.continuous import split_delay
 from rtctl.rig.documents import LowerCase, NotNegative, Number, OneOrMore, Positive, Section, Whole
+from rtctl.rig.sections.arduino import ArduinoSection
 from rtctl.rig.sections.disturbance import DisturbanceSection
 from rtctl.rig.sections.nidaq import NidaqSection
 from rtctl.rig.sections.plant import PlantSection
@@ -109,6 +110,7 @@ class RigFile(Section):
     uncertainty: dict[str, Annotated[NotNegative, Field(le=1)]] = Field(default_factory=dict)
     simulation: SimulationSection = Field(default_factory=SimulationSection)
     serial: SerialSection = Field(default_factory=SerialSection)
+    arduino: ArduinoSection = Field(default_factory=ArduinoSection)
     nidaq: NidaqSection | None = None
     disturbance: DisturbanceSection | None = None
     robustness: RobustnessSection | None = None

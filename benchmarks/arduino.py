@@ -1,0 +1,105 @@
+"""The Arduino sketches in simavr: python -m benchmarks.arduino [paper] [edges] [memory] [heater]
+
+Time is emulated, so every figure repeats exactly, whatever this computer is doing.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import rtctl
+from rtctl.errors import InputError
+from rtctl.fixed_point.quantise import quantise
+from rtctl.rig.rig import shipped_rigs
+from tests.arduino.emulator import Board, Builder
+
+ECP210 = rtctl.load_rig("ecp210").replace(sensor={"polarity": 1})
+TARGETS = (("uno", None), ("mega", None), ("generic", "mega"))
+
+
+def loops():
+    controller = rtctl.design_controller(ECP210, "diophantine", pole=0.7)
+    return controller, {"PC": {}, "device": {"on_device": True, "arithmetic": quantise(controller, ECP210)}}
+
+
+def paper(builder):
+    (controller, places), step = loops(), {"input_step": 0.9, "duration": 3.0}
+    loopback = rtctl.run(ECP210, controller, fast=True, **step).error.ise
+    for board, on in TARGETS:
+        build = builder.build(ECP210, board, on)
+        for place, options in places.items():
+            emulated = Board(build)
+            result = emulated.run(controller, **step, **options)
+            print(
+                f"{board}, loop on the {place}: ISE {result.error.ise / loopback:.4f} of loopback's, "
+                f"trip {result.trip}, stack {emulated.stack_bytes()} B"
+            )
+        print(f"{board}: {build.flash_bytes} B of flash, {build.static_bytes} B of variables")
+        backend = Board(build).backend()
+        backend.open()
+        print(f"{board}: round trip {1e3 * np.median(backend.round_trips_s(20)):.2f} ms at 115200 baud")
+
+
+def edges(builder):
+    """The highest total rate, to 10 %, at which a run of 30 ticks neither trips nor misses a tick."""
+    controller, places = loops()
+    unsupervised = {"saturation_time": 10.0, "check_encoders": False}
+    rig = ECP210.replace(uncertainty=None, sensor={"limit": 1e4, "speed_limit": None}, supervisor=unsupervised)
+    one_port = {"encoder_a": ["A0", "A2"], "encoder_b": ["A1", "A3"]}
+    for name, board, on, keys, shares in (
+        ("uno, one encoder turning", "uno", None, {}, (1, 0)),
+        ("uno, both", "uno", None, {}, (0.48, 0.52)),
+        ("uno, both on one port", "uno", None, {"arduino": one_port}, (0.48, 0.52)),
+        ("uno, both, at 1 Mbaud", "uno", None, {"serial": {"baud_rate": 1_000_000}}, (0.48, 0.52)),
+        ("mega, both", "mega", None, {}, (0.48, 0.52)),
+        ("generic on a mega, both", "generic", "mega", {}, (0.48, 0.52)),
+    ):
+        build = builder.build(rig.replace(**keys), board, on)
+        for place, options in places.items():
+            counted, lost, why = 10_000, 160_000, None
+            while lost > 1.1 * counted:
+                rate = (counted * lost) ** 0.5
+                emulated = Board(build)
+                emulated.speeds_once_enabled = np.multiply(shares, rate)
+                result = emulated.run(controller if options else None, duration=0.3, **options)
+                if result.trip or result.missed:
+                    lost, why = rate, result.trip or "missed ticks"
+                else:
+                    counted = rate
+            print(f"{name}, loop on the {place}: {counted:,.0f} edges a second, then {why}", flush=True)
+
+
+def memory(builder):
+    """What every shipped rig really leaves free, against what `rtctl firmware` promises."""
+    for name in shipped_rigs():
+        for board, on in (("uno", None), ("mega", None), ("generic", "uno")):
+            try:
+                build = builder.build(rtctl.load_rig(name), board, on)
+            except InputError as refusal:
+                print(refusal)
+                continue
+            promised = min(each.stack_bytes for each in build.sketch.memory.values())
+            print(
+                f"{name}, {board}: {len(build.model.ram) - build.static_bytes} B free, {promised} promised", flush=True
+            )
+
+
+def heater(builder):
+    rig, step = rtctl.load_rig("tclab"), {"setpoint": 30.0, "duration": 120.0}
+    controller = rtctl.design_controller(rig, "pid", kp=8, ki=0.06)
+    result, loopback = (
+        Board(builder.build(rig, "uno")).run(controller, **step),
+        rtctl.run(rig, controller, fast=True, **step),
+    )
+    ratio, gap = result.error.ise / loopback.error.ise, np.abs(result.data["y"] - loopback.data["y"]).max()
+    print(f"tclab: ISE {ratio:.4f} of loopback's, within {gap:.2f} degC of it, trip {result.trip}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (paper, edges, memory, heater)}
+    with tempfile.TemporaryDirectory() as folder:
+        builder = Builder(Path(folder))
+        for name in sys.argv[1:] or parts:
+            parts[name](builder)
