@@ -38,18 +38,18 @@ class Loop:
         """Each tick reads, steps, checks and writes, and only then does everything else."""
         wait, read, write, check = self._clock.wait, self._backend.read, self._backend.write, self._supervisor.check
         measure, output, update = self._measure, stepper.output, stepper.update
-        feed = self._feed(stepper) if stepper.extra_sensors else None
+        feed = self._feed(stepper)
         period, latest_s = self._rig.sample_time, self._latest_s
         for tick, setpoints, loads, offsets in signals:
             late_s = wait(tick)
             sensors = read(tick) if late_s <= latest_s else None
             if sensors is None:
-                record(self._bridge(tick, late_s, setpoints, offsets, stepper))
+                record(self._bridge(tick, late_s, setpoints, offsets, stepper, feed))
                 continue
             if self._start and math.isfinite(sum(sensors)):
                 stepper, self._start = self._start(tick, sensors), None
                 output, update = stepper.output, stepper.update
-                feed = self._feed(stepper) if stepper.extra_sensors else None
+                feed = self._feed(stepper)
             measured = measure(sensors, offsets)
             commands = output(setpoints, feed(sensors, offsets) if feed else measured)
             if self.is_halted:
@@ -86,13 +86,15 @@ class Loop:
         if doubt:
             raise doubt
 
-    def _bridge(self, tick: int, late_s: float, setpoints: Vector, offsets: Vector, stepper: Stepper) -> Row:
+    def _bridge(
+        self, tick: int, late_s: float, setpoints: Vector, offsets: Vector, stepper: Stepper, feed: Measure | None
+    ) -> Row:
         """A missed tick touches no device. Skipping it, or repeating a sample, would look like a jolt to the controller
         and kick the motor, so the controller steps on the model's prediction and is told that the old effort held."""
         self._count_missed(tick, late_s)
         sensors = self._supervisor.miss()
         measured = self._measure(sensors, offsets)
-        commands = stepper.output(setpoints, self._feed(stepper)(sensors, offsets))
+        commands = stepper.output(setpoints, feed(sensors, offsets) if feed else measured)
         if not math.isfinite(sum(commands)):
             raise TripError(TripCause.NON_FINITE, "The controller's effort was not a finite number.")
         loads = self._loads
@@ -101,8 +103,8 @@ class Loop:
         time = tick * self._rig.sample_time
         return (time, *setpoints, *measured, *applied, *loads, late_s, 1.0, *commands, *offsets, *sensors)
 
-    def _feed(self, stepper: Stepper) -> Measure:
-        return measuring(self._rig, stepper.extra_sensors)
+    def _feed(self, stepper: Stepper) -> Measure | None:
+        return measuring(self._rig, stepper.extra_sensors) if stepper.extra_sensors else None
 
     def _count_missed(self, tick: int, late_s: float) -> None:
         self._gap_ticks = self._gap_ticks + 1 if tick == self._gap_end else 1

@@ -13,11 +13,12 @@ from rtctl.rig.horizon import horizon_ticks
 from rtctl.rig.rig import Rig
 
 _LOAD_DRIFT = 0.01  # rms a tick, as a share of the full effort; an ECP 210's load is then found within five ticks
-_SHORTEST_DRIFT_TICK_S = 0.001  # a chain that is sampled faster finds its load no sooner, or counts would pass for one
+_QUICK_TICK_S = 0.001  # a chain with a shorter tick finds its load no sooner, or its counts would pass for one
 _STATE_DRIFT = 0.001  # as a share of what the full effort could do; it lets each sensor be believed over the model
 _LEAST_NOISE = 1e-5  # likewise, for a sensor that states no resolution
 _SETTLED = 1.2  # of the steady variances; nearer than this, the steady gain does as well
 _LONGEST_RECOVERY_TICKS = 200
+_GAP_DOUBLINGS = 12
 
 
 class Observer:
@@ -40,7 +41,7 @@ class Observer:
             reach, pushes = reach + pushes @ pushes.T, plant.a @ pushes
         spans = np.sqrt(np.diag(plant.c[:p] @ reach @ plant.c[:p].T)) + np.abs(direct).sum(axis=1)
         rounding = np.array(rig.resolutions or 0.0) ** 2 / 12
-        drift = _LOAD_DRIFT * (min(1.0, rig.sample_time_s / _SHORTEST_DRIFT_TICK_S) if rig.chain() else 1.0)
+        drift = _LOAD_DRIFT * (min(1.0, rig.sample_time_s / _QUICK_TICK_S) if rig.chain() else 1.0)
         self.process_noise = block_diagonal(_STATE_DRIFT**2 * reach, drift**2 * np.eye(self.n_loads))
         self.sensor_noise = np.diag(np.maximum(rounding, (_LEAST_NOISE * spans) ** 2 + 1e-200))
         self.covariance, gain = self._steady_state()
@@ -105,6 +106,36 @@ class GapRecovery:
         if not self.ticks_left or (self._covariance.diagonal() <= _SETTLED * observer.covariance.diagonal()).all():
             self._covariance, self.ticks_left = observer.covariance, 0
         return np.asarray(gain @ errors)
+
+
+class QuickGapRecovery:
+    """The same for the first sample alone, with gains found beforehand for gaps of 1, 2, 4 and more ticks.
+
+    A quick loop has no time for the filter's own update. It would miss further ticks over it, and never recover.
+    """
+
+    def __init__(self, observer: Observer) -> None:
+        self._gains: list[Array] = []
+        self._gap_ticks = self.ticks_left = 0
+        a, noise = observer.a, observer.process_noise
+        for _ in range(_GAP_DOUBLINGS):
+            covariance = a @ observer.covariance @ a.T + noise
+            if self._gains and not covariance.trace() < 1e12 * observer.covariance.trace():  # as on an unstable plant
+                break
+            self._gains.append(observer.corrected(covariance)[0])
+            a, noise = a @ a, a @ noise @ a.T + noise
+
+    def miss(self) -> None:
+        self._gap_ticks, self.ticks_left = self._gap_ticks + 1, 1
+
+    def correction(self, errors: Array) -> Array:
+        gain = self._gains[min(self._gap_ticks.bit_length(), len(self._gains)) - 1]
+        self._gap_ticks = self.ticks_left = 0
+        return np.asarray(gain @ errors)
+
+
+def gap_recovery(rig: Rig, observer: Observer) -> GapRecovery | QuickGapRecovery:
+    return GapRecovery(observer) if rig.sample_time_s >= _QUICK_TICK_S else QuickGapRecovery(observer)
 
 
 def full_accelerations(rig: Rig) -> Array:

@@ -13,7 +13,7 @@ from rtctl.safety.diagnosis import Diagnosis
 from rtctl.safety.gap_guard import GapGuard
 from rtctl.safety.messages import notes_on, trip_for, unanswered
 from rtctl.safety.nudge import nudges_for
-from rtctl.safety.observer import GapRecovery
+from rtctl.safety.observer import gap_recovery
 from rtctl.safety.rules import SENSOR_FAULTS, Rules, Tick, Verdict, count_saturation
 from rtctl.safety.tracker import Tracker
 
@@ -32,7 +32,7 @@ class Supervisor:
         self._rig, self._rules = rig, (rules := Rules(rig, can_brake=can_brake))
         self._guard = GapGuard(rules) if guards_gaps and rules.observer else None
         self._nudges = nudges_for(rig) if nudges else []
-        self._recovery = GapRecovery(rules.observer) if rules.observer else None
+        self._recovery = gap_recovery(rig, rules.observer) if rules.observer else None
         foresights = filter(None, (rules.foresight, self._guard.foresight if self._guard else None))
         bounds = [foresight.bound for foresight in foresights] or [np.zeros(rig.n_sensors + rig.n_inputs + 1)]
         self._tracker = Tracker(rules, np.max(bounds, axis=0))
