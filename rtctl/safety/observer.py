@@ -1,11 +1,12 @@
 """A Kalman filter for the plant's state and its unknown loads. It works in deviations from the operating point."""
 
 import math
+from operator import mul
 
 import numpy as np
 import scipy.linalg
 
-from rtctl.lti.arrays import Array
+from rtctl.lti.arrays import Array, Vector
 from rtctl.lti.continuous import held_step
 from rtctl.lti.discrete import DiscreteSystem, block_diagonal
 from rtctl.lti.stability import AXIS_TOLERANCE
@@ -98,14 +99,14 @@ class GapRecovery:
             self._covariance = self._observer.advanced(self._covariance)
         self.ticks_left = _LONGEST_RECOVERY_TICKS
 
-    def correction(self, errors: Array) -> Array:
+    def correction(self, errors: Vector) -> list[float]:
         """What a sample with these prediction errors adds to the state."""
         observer = self._observer
         gain, covariance = observer.corrected(self._covariance)
         self._covariance, self.ticks_left = observer.advanced(covariance), self.ticks_left - 1
         if not self.ticks_left or (self._covariance.diagonal() <= _SETTLED * observer.covariance.diagonal()).all():
             self._covariance, self.ticks_left = observer.covariance, 0
-        return np.asarray(gain @ errors)
+        return list((gain @ errors).tolist())
 
 
 class QuickGapRecovery:
@@ -115,23 +116,23 @@ class QuickGapRecovery:
     """
 
     def __init__(self, observer: Observer) -> None:
-        self._gains: list[Array] = []
+        self._gains: list[list[list[float]]] = []
         self._gap_ticks = self.ticks_left = 0
         a, noise = observer.a, observer.process_noise
         for _ in range(_GAP_DOUBLINGS):
             covariance = a @ observer.covariance @ a.T + noise
             if self._gains and not covariance.trace() < 1e12 * observer.covariance.trace():  # as on an unstable plant
                 break
-            self._gains.append(observer.corrected(covariance)[0])
+            self._gains.append(observer.corrected(covariance)[0].tolist())
             a, noise = a @ a, a @ noise @ a.T + noise
 
     def miss(self) -> None:
         self._gap_ticks, self.ticks_left = self._gap_ticks + 1, 1
 
-    def correction(self, errors: Array) -> Array:
+    def correction(self, errors: Vector) -> list[float]:
         gain = self._gains[min(self._gap_ticks.bit_length(), len(self._gains)) - 1]
         self._gap_ticks = self.ticks_left = 0
-        return np.asarray(gain @ errors)
+        return [sum(map(mul, row, errors)) for row in gain]
 
 
 def gap_recovery(rig: Rig, observer: Observer) -> GapRecovery | QuickGapRecovery:

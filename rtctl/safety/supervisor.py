@@ -1,6 +1,8 @@
 """The checks between the controller's step and the motor, for one run."""
 
+import math
 from collections import deque
+from operator import sub
 
 import numpy as np
 
@@ -143,8 +145,8 @@ class Supervisor:
         return nudged
 
     def _recover(self, sensors: Vector) -> None:
-        if self._recovery and self._recovery.ticks_left and np.isfinite(sensors).all():
-            self._tracker.shift(self._recovery.correction(np.subtract(sensors, self._tracker.predict())).tolist())
+        if self._recovery and self._recovery.ticks_left and math.isfinite(sum(sensors)):
+            self._tracker.shift(self._recovery.correction([*map(sub, sensors, self._tracker.predict())]))
 
     def _examine(
         self, sensors: Vector, asked: Vector, drives: Vector, *, is_near: bool, is_suspect: bool
