@@ -36,6 +36,7 @@ from rtctl.runtime.log_process import LogProcess
 from rtctl.runtime.own_step import StepFunction, function_stepper, open_loop
 from rtctl.runtime.session import Session
 from rtctl.runtime.signals import Signals
+from rtctl.runtime.tally import Tally
 from rtctl.safety.supervisor import Supervisor
 
 Levels = float | Sequence[float]
@@ -48,6 +49,7 @@ class RunPlan:
     """Making one reads the files and touches no device."""
 
     gate: preflight.Gate  # once the backend is open
+    tally: Tally | LogProcess | None = None  # likewise
 
     def __init__(self, rig: RigLike, controller: ControllerLike | StepFunction | None, options: RunOptions) -> None:
         self.rig, self.options = load_rig(rig).simulated_with(options.scale), options
@@ -76,7 +78,7 @@ class RunPlan:
         self._folder = Path() if file is None or isinstance(file, Mapping) else Path(file).parent
         self.header: dict[str, Any] = {}
         self.notes: list[str] = []
-        self.endless = False
+        self.endless = self._is_copy = False
         self._check_options()
         if isinstance(options.backend, str):  # made only in the process that runs it, but a bad name is refused now
             backend_maker(options.backend, self.rig, port=options.port, fast=options.fast, seed=0)
@@ -95,6 +97,7 @@ class RunPlan:
         """A copy for the loop's own process, without the options that are read already and may be of any class."""
         plan, options = copy.copy(self), self.options
         nothing: dict[str, Any] = dict.fromkeys(("setpoint", "input_step", "output_step", "experiment", "log"))
+        plan.tally, plan._is_copy = None, True
         plan.options = replace(
             options,
             **nothing,
@@ -105,6 +108,10 @@ class RunPlan:
             keep=False,  # the caller keeps the rows
         )
         return plan
+
+    def start_tally(self) -> Tally:
+        self.tally = Tally(self.rig)
+        return self.tally
 
     def consents_to(self, question: str) -> bool:
         confirm = self.options.confirm
@@ -151,6 +158,8 @@ class RunPlan:
             self.header = self._header(runnable)
             if self.log:
                 self._open_log(self.log, session)
+            if not (self.tally or self._is_copy):
+                session.recorder.followers.append(self.start_tally())
         except BaseException:
             backend.close()
             raise
@@ -265,7 +274,7 @@ class RunPlan:
         rig, options = self.rig, self.options
         writer: LogWriter | LogProcess
         if self._keeps_real_time and rig.sample_time_s < _SHORTEST_ENCODING_TICK_S and can_start_companion():
-            writer = LogProcess(path, rig, self.header, overwrite=options.overwrite)
+            writer = self.tally = LogProcess(path, rig, self.header, overwrite=options.overwrite)
             session.checks.append(writer.check)
         else:
             writer = LogWriter(Spool(create_log_file(path, overwrite=options.overwrite)), rig, self.header)

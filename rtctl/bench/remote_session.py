@@ -34,6 +34,7 @@ class RemoteSession:
     def __init__(self, plan: RunPlan) -> None:
         """Returns once the other process has opened the backend, or raises what that raised."""
         self.recorder = Recorder(plan.rig, keep=plan.options.keep)
+        self.recorder.followers.append(plan.start_tally())
         self.signals = Signals(plan.rig, plan.experiment)
         self.stops, self.ended = StopRequests(), threading.Event()
         self.checks: list[Callable[[], None]] = []
@@ -81,7 +82,6 @@ class RemoteSession:
             self._follow()
         finally:
             self._companion.close()
-            self.recorder.flush(everything=True)
             self.ended.set()
         if self._failure:
             raise self._failure

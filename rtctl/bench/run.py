@@ -141,7 +141,8 @@ class Run:
         self.wait()
         if self._failure:
             raise self._failure
-        recorder, ending = session.recorder, session.ending()
+        assert self._plan.tally
+        recorder, ending, totals = session.recorder, session.ending(), self._plan.tally.totals()
         refused = ", ".join(ending.refused)
         slower = [f"The system did not grant {refused}, so ticks may come later."] if refused else []
         return RunResult(
@@ -149,9 +150,9 @@ class Run:
             missed=recorder.missed,
             trip=ending.trip.cause if ending.trip else None,
             message=ending.trip.message if ending.trip else "Finished.",
-            error=copy.copy(recorder.error),
-            effort=copy.copy(recorder.effort),
-            worst_late_s=recorder.worst_late_s,
+            error=copy.copy(totals.error),
+            effort=copy.copy(totals.effort),
+            worst_late_s=totals.worst_late_s,
             overflows=ending.overflows,
             log=self._plan.log,
             notes=(*slower, *self._plan.notes, *ending.notes),

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rtctl.bench.results import RunResult
     from rtctl.bench.run import Run
 
-_INTERVAL_S = 0.1
+_INTERVAL_S, _QUICK_INTERVAL_S = 0.1, 1.0  # each line costs a quick loop a tick or two
 _BAR_WIDTH = 16
 
 
@@ -21,6 +21,7 @@ def complete_with_status(name: str, run: "Run") -> "RunResult":
     if not sys.stderr.isatty():
         return run.complete_here()
     from rtctl.logs.layout import column_units
+    from rtctl.runtime.clock import QUICK_TICK_S
 
     units = column_units(run.rig)
     width, done = shutil.get_terminal_size().columns - 1, threading.Event()
@@ -34,7 +35,7 @@ def complete_with_status(name: str, run: "Run") -> "RunResult":
             )
 
     def keep_showing() -> None:
-        while not done.wait(_INTERVAL_S):
+        while not done.wait(_QUICK_INTERVAL_S if run.rig.sample_time_s < QUICK_TICK_S else _INTERVAL_S):
             if (status := run.status()).latest:
                 bar = "#" * (_BAR_WIDTH * status.ticks // status.planned_ticks)
                 shown = {key: value for key, value in status.latest.items() if key[0] in "yu"}

@@ -1,7 +1,7 @@
 """Encoding the log in a process of its own, for a loop that has too little time between its ticks."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,20 @@ from rtctl.logs.writer import LogWriter, create_log_file
 from rtctl.rig.rig import Rig
 from rtctl.runtime.companion import Companion, portable
 from rtctl.runtime.link import GONE, Link, Message
+from rtctl.runtime.tally import UNKNOWN, Tally, Totals
 from rtctl.safety.causes import TripCause
 
 _PATIENCE_S = 15.0  # longer than the spool's own
 
 
 class LogProcess:
-    """Stands in for a LogWriter. If this process is killed, the other stores what it has, and finishes the file."""
+    """Stands in for a LogWriter and a Tally. If this process is killed, the other one still finishes the file."""
 
     def __init__(self, path: Path, rig: Rig, header: Mapping[str, Any], *, overwrite: bool) -> None:
         self._companion = Companion(write_log, "the log")
         self._link, self._answered = self._companion.link, threading.Event()
         self._failure: BaseException | None = None
+        self._totals = UNKNOWN
         try:
             self._link.send(path, overwrite, rig, header)
             self._link.drain(_PATIENCE_S)
@@ -38,6 +40,9 @@ class LogProcess:
 
     def add_event(self, kind: str, tick: int, message: str, **fields: Any) -> None:
         self._link.send("event", (kind, tick, message), fields)
+
+    def totals(self) -> Totals:
+        return self._totals
 
     def check(self) -> None:
         """Trips if the log has failed, or fallen too far behind."""
@@ -60,10 +65,11 @@ class LogProcess:
         match message:
             case ("failed", error):
                 self._failure = self._failure or error
-            case ("closed",):
+            case ("closed", totals):
+                self._totals = totals
                 self._answered.set()
             case ("gone",) if not self._answered.is_set():
-                self._failure = self._failure or TripError(TripCause.LOG_ERROR, "The log's process was killed.")
+                self._failure = self._failure or TripError(TripCause.LOG_ERROR, "The log's process has died.")
                 self._answered.set()
 
 
@@ -78,18 +84,28 @@ def write_log(link: Link) -> None:
     path, overwrite, rig, header = order
     try:
         writer = LogWriter(Spool(create_log_file(path, overwrite=overwrite)), rig, header)
-        link.send("opened")
-        try:
-            while (message := link.receive()) not in (GONE, ("close",)):
-                if message[0] == "rows":
-                    writer.add_rows(message[1])
-                else:
-                    writer.add_event(*message[1], **message[2])
-                writer.spool.check()
-        except TripError as trip:
-            link.send("failed", trip)  # at once, since closing may wait for the disk
-        writer.close()
     except Exception as error:
         link.send("failed", portable(error))
-    link.send("closed")
+    else:
+        link.send("opened")
+        link.send("closed", _follow(link, writer, Tally(rig)))
     link.drain(_PATIENCE_S)
+
+
+def _follow(link: Link, writer: LogWriter, tally: Tally) -> Totals:
+    while (message := link.receive()) not in (GONE, ("close",)):
+        for follower in (writer, tally):
+            if message[0] == "rows":
+                follower.add_rows(message[1])
+            else:
+                follower.add_event(*message[1], **message[2])
+        _tell_any_trip(link, writer.spool.check)
+    _tell_any_trip(link, writer.close)
+    return tally.totals()
+
+
+def _tell_any_trip(link: Link, action: Callable[[], None]) -> None:
+    try:
+        action()
+    except TripError as trip:
+        link.send("failed", trip)

@@ -31,6 +31,11 @@ def real_time(helpers: Iterable[threading.Thread] = ()) -> Iterator[list[str]]:
         yield refused
 
 
+def has_real_time_priority() -> bool:
+    """Whether this thread has Linux's."""
+    return sys.platform == "linux" and os.sched_getparam(0).sched_priority > 0
+
+
 @contextmanager
 def no_long_collections() -> Iterator[None]:
     """In the main thread nothing is collected. From any other the program goes on working, and making garbage, so

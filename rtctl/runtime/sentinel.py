@@ -4,6 +4,7 @@ import ctypes
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 
 from rtctl.backends.base import Clock
@@ -22,12 +23,16 @@ class WatchedClock:
 
     def __init__(self, clock: Clock) -> None:
         self.start, self._wait, self.is_waiting = clock.start, clock.wait, False
+        self._began_s = 0.0
 
     def wait(self, tick: int) -> float:
         self.is_waiting = True
         late_s = self._wait(tick)
-        self.is_waiting = False
+        self._began_s, self.is_waiting = time.perf_counter(), False
         return late_s
+
+    def since_tick_s(self) -> float:
+        return self._began_s and time.perf_counter() - self._began_s
 
 
 class Sentinel(threading.Thread):
@@ -39,22 +44,25 @@ class Sentinel(threading.Thread):
     def __init__(
         self,
         progress: Callable[[], object],
+        since_tick_s: Callable[[], float],
         patience_s: Callable[[], float],
         switch_off: Callable[[], None],
         give_up: Callable[[], None],
     ) -> None:
         super().__init__(name="rtctl sentinel", daemon=True)
         self._progress, self._patience_s, self._switch_off, self._give_up = progress, patience_s, switch_off, give_up
+        self._since_tick_s = since_tick_s
         self._watched, self._is_relieved, self._acting = threading.current_thread(), threading.Event(), threading.Lock()
 
     def run(self) -> None:
-        # Polls are counted, not timed, so a pause of the whole process is not held against the loop.
-        seen, still_polls = self._progress(), 0
-        while still_polls * _POLL_S < self._patience_s():
-            if self._is_relieved.wait(_POLL_S):
+        # Each poll takes Python's lock from the loop, so they are as rare as the patience allows. Their planned lengths
+        # are added up, so a pause of the whole process is not held against the loop.
+        seen, still_s, patience_s = self._progress(), 0.0, PATIENCE_S
+        while still_s < patience_s:
+            if self._is_relieved.wait(poll_s := max(_POLL_S, PATIENCE_S - _POLL_S - still_s)):
                 return
-            seen, before = self._progress(), seen
-            still_polls = still_polls + 1 if seen == before else 0
+            patience_s, before, seen = self._patience_s(), seen, self._progress()
+            still_s = still_s + poll_s if seen == before else min(poll_s, self._since_tick_s())
         for action in (self._switch_off, self._interrupt, self._give_up):
             with self._acting:
                 if self._is_relieved.is_set():

@@ -19,7 +19,7 @@ from rtctl.lti.arrays import Vector
 from rtctl.rig.operating_point import OperatingPoint
 from rtctl.rig.rig import Rig
 from rtctl.runtime import handover
-from rtctl.runtime.clock import SHORTEST_SLEEPING_TICK_S
+from rtctl.runtime.clock import QUICK_TICK_S
 from rtctl.runtime.experiment import Target
 from rtctl.runtime.loop import Loop
 from rtctl.runtime.measurements import measuring
@@ -33,7 +33,7 @@ from rtctl.safety.causes import TripCause
 from rtctl.safety.supervisor import Supervisor
 
 _UNPACED_BLOCK_TICKS = 2048
-_PACED_BLOCK_TICKS, _PACED_BLOCK_S = 64, 0.2  # whichever is longer
+_PACED_BLOCK_TICKS, _QUICK_BLOCK_TICKS = 64, 16384  # a quick loop may lose a tick to each block
 _LIVE_SHADOW_S = 0.3
 
 
@@ -96,9 +96,8 @@ class Session:
         self._message, self._is_ticking = "Finished.", False
         self._switches: list[_Switch] = []
         self._upcoming: Iterator[TickSignals] = iter(())
-        self._block_ticks = max(
-            _PACED_BLOCK_TICKS, round(min(_PACED_BLOCK_S / rig.sample_time_s, _UNPACED_BLOCK_TICKS))
-        )
+        self._is_quick = rig.sample_time_s < QUICK_TICK_S
+        self._block_ticks = _QUICK_BLOCK_TICKS if self._is_quick else _PACED_BLOCK_TICKS
         self._past_overflows = 0
 
     @property
@@ -145,7 +144,9 @@ class Session:
 
     def execute(self) -> None:
         """Whatever ends the run, the output goes off first, and the log is then closed with the cause."""
-        sentinel = Sentinel(self._progress, self._patience_s, self._switch_off, self._give_up)
+        sentinel = Sentinel(
+            self._progress, self._watched_clock.since_tick_s, self._patience_s, self._switch_off, self._give_up
+        )
         sentinel.start()
         try:
             with no_long_collections(), self._conditions(sentinel) as self._refused:
@@ -260,13 +261,12 @@ class Session:
 
     def _paced_ticks(self, first: int, end: int) -> Iterator[TickSignals]:
         """The loop asks for the next tick as soon as it has recorded the last, so this runs in the slack."""
-        has_time = self._rig.sample_time_s >= SHORTEST_SLEEPING_TICK_S
         for tick in range(first, end):
             while (signals := next(self._upcoming, None)) is None:
                 self._upcoming = self.signals.between(tick, tick + self._block_ticks)
             yield signals
             self._between_ticks()
-            if has_time:
+            if not self._is_quick:
                 self.supervisor.catch_up(_PACED_BLOCK_TICKS)
             if self._requests:
                 return
@@ -313,7 +313,6 @@ class Session:
     def _close_log(self) -> None:
         if self.ended.is_set():
             return
-        self.recorder.flush(everything=True)
         self.recorder.event("end", self.message, cause=self.trip.cause if self.trip else None)
         try:
             self.closing.close()
