@@ -10,10 +10,9 @@ import numpy as np
 from rtctl.logs.layout import Layout
 from rtctl.lti.arrays import Array
 from rtctl.rig.rig import Rig
-from rtctl.runtime.clock import QUICK_TICK_S
 from rtctl.runtime.loop import Row
 
-_PASS_INTERVAL_S, _QUICK_PASS_INTERVAL_S = 0.005, 0.025  # waking another process can take most of a quick tick
+_BLOCK_S, _MOST_BLOCK_TICKS = 0.005, 16  # a longer block takes more of one tick's slack to pass on
 
 
 class Follower(Protocol):
@@ -28,11 +27,11 @@ class Recorder:
     """The loop appends to `fresh`, and `flush` takes from it in the slack between ticks."""
 
     def __init__(self, rig: Rig, *, keep: bool) -> None:
-        layout, period_s = Layout(rig), rig.sample_time_s
+        layout = Layout(rig)
         self._keep, self._width = keep, len(layout.names)
         self._row = struct.Struct(f"{self._width}d")
         self._missed_of = operator.itemgetter(layout.columns["missed"].start)
-        self._block_ticks = (_QUICK_PASS_INTERVAL_S if period_s < QUICK_TICK_S else _PASS_INTERVAL_S) / period_s
+        self._block_ticks = min(_MOST_BLOCK_TICKS, _BLOCK_S / rig.sample_time_s)
         self._waiting: list[bytes] = []  # a row each
         self._kept: list[bytes] = []
         self.followers: list[Follower] = []

@@ -58,6 +58,7 @@ class Supervisor:
     def start(self, sensors: Vector, efforts: Vector) -> None:
         rules, self.sensors, self.drives = self._rules, tuple(sensors), efforts
         first = np.array([*sensors, *efforts, 0.0])[:, None] - self._rest
+        self._tracker.recall(sensors)
         if rules.observer:
             self._tracker.shift((rules.observer.first_state @ first[: len(sensors), 0]).tolist())
         if rules.balance:
@@ -145,6 +146,8 @@ class Supervisor:
         return nudged
 
     def _recover(self, sensors: Vector) -> None:
+        if ticks := self._gap_ticks:  # a whole gap's travel would look like speed, and a verdict on it takes long
+            self._tracker.recall([y - (y - last) / (1 + ticks) for y, last in zip(sensors, self.sensors, strict=True)])
         if self._recovery and self._recovery.ticks_left and math.isfinite(sum(sensors)):
             self._tracker.shift(self._recovery.correction([*map(sub, sensors, self._tracker.predict())]))
 

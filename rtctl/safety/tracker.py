@@ -25,6 +25,7 @@ class Tracker:
     predict: Callable[[], Vector]
     shift: Callable[[Vector], None]  # adds to the observer's states
     estimate: Callable[[], Vector]  # its states, its lines if they are foreseen, and its prediction errors
+    recall: Callable[[Vector], None]  # the readings of a tick ago, where `look` has not seen them
     note_loads: Callable[[], None]  # after a diagnosis; only what the loads change by from now on is suspect
 
     def __init__(self, rules: Rules, bound: Array) -> None:
@@ -72,20 +73,23 @@ class Tracker:
         look.append(f"return {listed(drives)}, {listed(commands)}, clipped, {nearness}, {suspicion}")
 
         extras = names("extra", len(observer.states))
-        self.look, self.advance, self.predict, self.shift, self.estimate, self.note_loads = compile_functions(
-            observer.variables | dict.fromkeys([*errors, *known_loads], "0.0") | dict.fromkeys(previous, "1e300"),
-            {
-                "look(sensors, commands, loads)": look,
-                "advance(drives)": [
-                    f"{listed(pushes)} = drives",
-                    *(f"{push} -= {number(rest)}" for push, rest in zip(pushes, rest_efforts, strict=True) if rest),
-                    *observer.advance,
-                ],
-                "predict()": [*(f"{error} = 0.0" for error in errors), f"return {listed(predicted)}"],
-                "shift(extras)": [f"{listed(extras)} = extras", *map("{} += {}".format, observer.states, extras)],
-                "estimate()": [f"return {listed([*estimate, *errors])}"],
-                "note_loads()": list(map("{} = {}".format, known_loads, found_loads)),
-            },
+        self.look, self.advance, self.predict, self.shift, self.estimate, self.note_loads, self.recall = (
+            compile_functions(
+                observer.variables | dict.fromkeys([*errors, *known_loads], "0.0") | dict.fromkeys(previous, "1e300"),
+                {
+                    "look(sensors, commands, loads)": look,
+                    "advance(drives)": [
+                        f"{listed(pushes)} = drives",
+                        *(f"{push} -= {number(rest)}" for push, rest in zip(pushes, rest_efforts, strict=True) if rest),
+                        *observer.advance,
+                    ],
+                    "predict()": [*(f"{error} = 0.0" for error in errors), f"return {listed(predicted)}"],
+                    "shift(extras)": [f"{listed(extras)} = extras", *map("{} += {}".format, observer.states, extras)],
+                    "estimate()": [f"return {listed([*estimate, *errors])}"],
+                    "note_loads()": list(map("{} = {}".format, known_loads, found_loads)),
+                    "recall(sensors)": [f"{listed(previous)} = sensors"],
+                },
+            )
         )
 
 
