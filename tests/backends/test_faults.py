@@ -185,6 +185,7 @@ def test_a_full_disk_cuts_the_output_and_leaves_a_readable_log(bench, monkeypatc
 
     disk, bench.hook = SmallDisk(bench.log, "w"), keep_pace_with_the_disk
     monkeypatch.setattr(plan, "create_log_file", lambda *_, **__: disk)
+    monkeypatch.setattr("rtctl.logs.writer.CHUNK_INTERVAL_S", 0.0)  # it counts real time, and this run takes none
     result = bench.run(input_step=0.9, duration=10, overwrite=True)
     assert result.trip == "log-error" and "No space" in result.message
     assert bench.motor[-1][1] == 0 and bench.motor[-1][0] <= 5.01
