@@ -7,6 +7,7 @@ is smooth and convex in the logarithms of the scales, and follows the minimum as
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -219,6 +220,11 @@ def _power_iteration(matrices: ComplexArray, start: ComplexArray, rows: Array, c
 
 def _members(blocks: Blocks) -> tuple[Array, Array]:
     """For each block, which rows and which columns are its own, once M is padded to a square."""
+    return _kept_members(tuple(blocks))
+
+
+@lru_cache(16)
+def _kept_members(blocks: tuple[tuple[int, int], ...]) -> tuple[Array, Array]:
     size = int(np.sum(blocks, axis=0).max())
     rows, columns = np.zeros((2, len(blocks), size))
     for members, counts in zip((rows, columns), zip(*blocks, strict=True), strict=True):

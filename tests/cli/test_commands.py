@@ -90,6 +90,7 @@ def test_a_step_after_the_end_gets_a_note_and_bad_usage_still_gives_json(cli):
     assert "error" in cli("run ecp210 --bogus --json", status=2).json
 
 
+@pytest.mark.slow
 def test_the_demo_ranks_the_controllers_as_the_paper_does(cli):
     done = cli("demo --fast --out shown --json").json
     runs = done["runs"]

@@ -53,7 +53,7 @@ def ordinary_change(rig, path):
     return np.abs(np.diff(effort, prepend=0)).sum() + rig.dac_steps[0]
 
 
-@pytest.mark.parametrize(("arithmetic", "counted"), [("float", True), ("int16", True), ("float", False)])
+@pytest.mark.parametrize(("arithmetic", "counted"), [("float", True), slow("int16", True), ("float", False)])
 def test_each_hands_over_and_takes_over_under_load_without_a_bump(arithmetic, counted, files, ecp210, tmp_path):
     """A newcomer sees only the readings and the efforts, so one cycle stands for every pair."""
     # Without counts a settled effort does not move at all, so nothing hides a bump.

@@ -126,6 +126,7 @@ def test_the_front_falls_and_passes_under_the_controller_that_it_is_held_to(monk
     assert own_ise == pytest.approx(rtctl.run(rig, pi, input_step=1, fast=True).ise, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_unstable_design_with_a_long_delay_is_reported_as_such():
     rig = transfer_rig(0.01, [1], [1, 1], 2.5, uncertainty={"gain": 0.1})
     made = report(

@@ -157,7 +157,7 @@ def test_an_output_step_reaches_the_controller_but_not_the_supervisor(ecp210, di
         ({}, {"setpoint": 2.0}, "sensor 1 to 3.1[23]"),
         ({}, {"setpoint": ["1.0", "1.0@2"]}, "sensor 1 to 3.1[23]"),
         ({}, {"output_step": -2.0}, "sensor 1 to 3.1[23]"),
-        ({}, {"signals": ["setpoint:ramp:slope=0.01"], "duration": 500}, "past its limit"),
+        ({}, {"signals": ["setpoint:ramp:slope=0.1"], "duration": 50}, "past its limit"),
     ],
 )
 def test_a_doomed_run_is_refused_before_anything_moves(ecp210, diophantine, changes, options, message, tmp_path):

@@ -49,6 +49,7 @@ def aligned(column):
     return design(column, filter="svd", progress=shares.append), shares
 
 
+@pytest.mark.slow
 def test_the_column_reaches_the_best_known_filter(column, aligned):
     controller, shares = aligned
     found = robustness_of(column, controller)
@@ -113,7 +114,8 @@ def test_mu_optimal_beats_the_best_filter_across_channels():
     ("name", "method", "options"),
     [
         *((name, "pid-lqr", {}) for name in RIGS),
-        *((name, "mu-filter", {"filter": "scalar"}) for name in RIGS),
+        *(slow(name, "mu-filter", {"filter": "scalar"}) for name in RIGS if name != "unstable"),
+        ("unstable", "mu-filter", {"filter": "scalar"}),
         slow("a spare input", "mu-optimal", {}),
         slow("unstable", "mu-optimal", {}),
     ],
@@ -141,6 +143,7 @@ def test_the_inverse_has_the_least_ise_that_a_zero_allows():
     assert (errors**2).sum() * 0.001 == pytest.approx(2 / 3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_noise_limit_holds():
     rig = transfer_rig(0.05, [1], [1, 3, 2], robustness={"input": 0.1, "performance": {"num": [0.5, 1], "den": [1, 0]}})
     free, held = (FeedbackLoop(rig.sampled(), design(rig, max_noise=n).feedback()).noise_gain() for n in (None, 3.0))
@@ -162,6 +165,7 @@ def test_gradients_and_realisations_agree_with_the_responses(column, ise):
         assert filter_.system().response(np.exp(1j * angles)) == pytest.approx(filter_.response(angles), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pid-lqr", "mu-filter"])
 def test_saturation_across_channels_winds_nothing_up(column, aligned, method):
     controller = aligned[0] if method == "mu-filter" else design(column, method, decay=0.08, w=0.2)
@@ -175,6 +179,7 @@ def test_saturation_across_channels_winds_nothing_up(column, aligned, method):
     assert ours[-1] == pytest.approx([1, 0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_column_runs_over_serial_in_16_bits_and_replays(column, aligned, tmp_path):
     steps = {"setpoint": [0.5, 0.2], "duration": 20, "fast": True}
     result = rtctl.run(column, aligned[0], backend="serial", arithmetic="int16", log=tmp_path / "run.mcap", **steps)

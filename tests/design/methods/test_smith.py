@@ -13,7 +13,7 @@ from rtctl.design.registry import continuous_design
 from rtctl.errors import DesignError
 from rtctl.lti.zero_pole import ZeroPole
 from tests.design.imc_support import ideal, linear_response, sampled_ise
-from tests.support import transfer_rig
+from tests.support import slow, transfer_rig
 
 # Laughlin, Rivera and Morari's Tables 1 to 5 and section 6.2, recomputed with exact delays.
 with (Path(__file__).parent / "laughlin_figures.csv").open(encoding="utf-8") as file:
@@ -74,7 +74,7 @@ COMPUTE = {
 }
 
 
-@pytest.mark.parametrize("ratio", sorted({box[3] for box, _ in FIGURES}))
+@pytest.mark.parametrize("ratio", [1.0, *map(slow, sorted({box[3] for box, _ in FIGURES} - {1.0}))])
 def test_every_figure_of_the_paper_is_met(ratio):
     expected = {key: value for key, value in FIGURES.items() if key[0][3] == ratio}
     found = {(box, figure): COMPUTE[figure](box) for box, figure in sorted(expected)}
@@ -90,7 +90,7 @@ def test_the_worst_plant_need_not_be_a_corner(box, limit, lambda_):
     assert abs(design.details["worst_plant"]["delay"] - 1) < 0.99 * box[2]
 
 
-@pytest.mark.parametrize("box", METHOD_D)
+@pytest.mark.parametrize("box", [box if len(set(box[:3])) == 1 else slow(box) for box in METHOD_D])
 def test_method_d_is_as_good_as_printed(box):
     _, a, printed, *_ = METHOD_D[box]
     design = continuous_design(rig_of(box), "smith", tune="D", weight=a)
