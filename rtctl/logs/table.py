@@ -10,6 +10,7 @@ from rtctl.logs.reader import Log, MissingColumnError
 from rtctl.lti.arrays import Array
 
 SAMPLES = "samples"  # the time unit of a file that has no time
+_BRACKETS = str.maketrans("（）［］", "()[]")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,9 +70,9 @@ class Table:
 
 def split_unit(name: str) -> tuple[str, str]:
     """("Time", "ms") from "Time (ms)" or "Time [ms]", and ("Time Run #1", "ms") from "Time (ms) Run #1"."""
-    found = re.fullmatch(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]( [^\[\]()]*|\s*)", name)
+    found = re.fullmatch(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]( [^\[\]()]*|\s*)", name.translate(_BRACKETS))
     return (found[1] + found[3].rstrip(), found[2].strip()) if found else (name, "")
 
 
 def _squeezed(name: str) -> str:
-    return re.sub(r"[\s_']", "", name.casefold())
+    return re.sub(r"[\s_']|,$", "", name.casefold())

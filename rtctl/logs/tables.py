@@ -26,6 +26,7 @@ from rtctl.logs.timing import (
     by_time_base,
     in_seconds,
     is_counter,
+    other_times,
     period_column,
     time_column,
     timing_of,
@@ -156,6 +157,10 @@ def _time_of(sheet: Sheet, source: str, name: str | None) -> tuple[Array | None,
     time, notes = in_seconds(column, sheet.columns, source)
     which = "The first column" if column is first else column.name
     guessed = f"{which} rises evenly, and was taken as the time in seconds. If it is not, pass --time none."
+    if name is None and sheet.is_workspace and (rivals := other_times(sheet, column)):
+        notes.append(
+            f"The time is {column.name}, but {listed(rivals)} may be that of some signals. Choose with --time."
+        )
     return time, column, [guessed] if is_guess else notes
 
 
@@ -177,7 +182,7 @@ def _from_sheet(sheet: Sheet, source: str, kind: str, time_name: str | None, sam
             time, timing = time * (sample_time / timing.sample_time), replace(timing, sample_time=sample_time)
 
     if sheet.new_captures and (clock is None or clock.is_clock):  # otherwise the time itself tells
-        starts = [int(keep[:row].sum()) for row in sheet.new_captures if keep[row:].any() and keep[:row].any()]
+        starts = [row for row in np.cumsum(keep)[np.array(sheet.new_captures) - 1].tolist() if 0 < row < len(time)]
         notes += [f"Another capture starts at row {listed([str(row + 1) for row in starts])}."] if starts else []
         timing = replace(timing, breaks=tuple(sorted({*timing.breaks, *starts})))
 

@@ -59,6 +59,12 @@ def time_column(sheet: Sheet) -> tuple[Column | None, bool]:
     return found, found is not None
 
 
+def other_times(sheet: Sheet, chosen: Column) -> list[str]:
+    """Vectors of one length may come from several runs, each with a time of its own."""
+    named = [c for c in sheet.columns if re.match(rf"{_TIME_WORDS}|tout|t[\d_]|t$", _plain_name(c))]
+    return [c.name for c in named if _rises(c.values, 0.9) and not np.array_equal(c.values, chosen.values)]
+
+
 def _plain_name(column: Column) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_unit(column.name)[0].rpartition(".")[2]).lower()
 

@@ -47,15 +47,20 @@ CAPTURES = {
     "bare stamps": (lines("{at} {u},{y}"), NUMBERED, 0.01),
     "plotter": (lines("u:{u},y:{y}"), NAMED, None),
     "plotter, spaces": (lines("u: {u} y: {y}"), NAMED, None),
-    "digits in labels": (lines("PWM1={u}\tSensor 2: {y}"), ["PWM1", "Sensor 2"], None),
+    "digits in labels": (lines("PWM1 = {u}\tSensor 2 : {y}"), ["PWM1", "Sensor 2"], None),
     "units": (lines("Time: {ms} ms | Duty = {u}% | Motor speed = {y} rad/s"), ["Duty", "Motor speed"], 0.01),
     "units under a header": ("t,u,y\n" + lines("{ms}ms,{u}V,{y}mm"), NAMED, 0.01),
     "words that change": (lines("u: {u} state: {w} y: {y}"), NAMED, None),
     "a value to a line": (lines("u = {u}\ny = {y}\n-----"), NAMED, None),
+    "a value to a line, after a word": (lines("u {u}\ny {y}"), NAMED, None),
+    "a banner of as many words": ("Sensor found!\n" + lines("{at} -> {u} {y}"), NUMBERED, 0.01),
+    "commas and spaces": (lines("{u} V, {y:.3f}, "), ["column1", "column2"], None),
+    "a comment in each row": ("t,u,y,Note\n" + lines("{t},{u},{y},gain=5"), NAMED, 0.01),
     "a list under one label": (lines("acc: {u}, {y}"), ["acc_1", "acc_2"], None),
     "decimal commas": (lines("u: {u} V; y: {y} mm").replace(".", ","), NAMED, None),
     "JSON": (lines('{{"t": {t}, "u": {u}, "y": {y}}}'), NAMED, 0.01),
     "colours": (lines("\x1b[32mu={u}\x1b[0m y={y}"), NAMED, None),
+    "full-width brackets": ("Time （ms）,u,y\n" + lines("{ms},{u},{y}"), NAMED, 0.01),
     "NUL bytes first": ("\0" * 300 + "t,u,y\n" + lines("{t},{u},{y}"), NAMED, 0.01),
     "start and increment": ("X,u,y,Start,Increment,\nSequence,Volt,Volt,0,1e-2\n" + lines("{k},{u},{y},"), NAMED, 0.01),
     "increment among the names": ("u,y,t0 = -1e-1s, tInc = 1e-2,\n" + lines("{u},{y},,"), NAMED, 0.01),
@@ -75,7 +80,13 @@ def test_each_kind_gives_its_values_names_and_time(saved, name):
 
 
 def test_a_comma_after_a_stamp_parts_whole_numbers(saved):
-    assert read_table(saved(lines("{at} -> {u},{ms}")))["3"].tolist() == (10 * K).tolist()
+    assert read_table(saved("Ready\n" + lines("{at} -> {u},{u}")))["3"].tolist() == U.tolist()
+
+
+def test_one_word_over_pairs_is_a_banner_unless_they_can_be_decimals(saved):
+    assert read_table(saved("Ready\n" + lines("{u},{ms}")))["2"].tolist() == (10 * K).tolist()
+    table = read_table(saved("y\n" + lines("{y:.2f}").replace(".", ",")))
+    assert table["y"].tolist() == Y.tolist() and "decimal marks" in table.notes[0]
 
 
 def test_labelled_columns_have_units_and_numbers(saved):

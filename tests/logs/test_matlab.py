@@ -93,6 +93,11 @@ def test_a_ramp_of_the_input_is_no_time_and_single_values_are_settings(tmp_path)
     assert (table.names, table.time_unit, table.settings) == (["u", "y"], "samples", ("Kp = 2.5",))
 
 
+def test_a_second_time_of_the_same_length_is_remarked(tmp_path):
+    save_v7(tmp_path / "a", {"time1": T, "time2": 2 * T, "y1": U, "y2": Y})
+    assert "The time is time1, but time2" in read_table(tmp_path / "a").notes[0]
+
+
 def an_object(name):
     """A variable of class 17, which only points into the file's store of objects."""
 

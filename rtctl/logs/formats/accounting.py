@@ -67,10 +67,10 @@ def account_for_lines(lines: Sequence[str], sheets: Sequence[Sheet]) -> None:
 def _settings_among(lines: dict[int, str], first_row: str) -> set[int]:
     """Above the first row there may also be cut rows, which have its words, and the rows of an earlier capture."""
     forms = {n: _DIGITS.sub("0", line) for n, line in lines.items()}
-    counts, labels = Counter(forms.values()), set(_WORD.findall(first_row))
+    counts, labels = Counter(forms.values()), set(_WORD.findall(first_row.lower()))
 
     def is_row(form: str) -> bool:
-        has_labels = not labels.isdisjoint(_WORD.findall(form))
+        has_labels = not labels.isdisjoint(_WORD.findall(form.lower()))
         return bool(_STARTS_WITH_NUMBER.match(form)) or has_labels or counts[form] >= _LINES_OF_ONE_FORM
 
     return {n for n, form in forms.items() if "0" not in form or not is_row(form)}

@@ -31,6 +31,7 @@ _PIECES = rf"""
 _WITH_POINT = re.compile(_PIECES.replace("MARK", r"\."), re.VERBOSE | re.IGNORECASE)
 _WITH_COMMA = re.compile(_PIECES.replace("MARK", r",(?=\d)"), re.VERBOSE | re.IGNORECASE)
 _GLUED = re.compile(r"(?P<number>-?\d++)")  # as in A512,B300
+_UNIT = re.compile(rf"{UNIT.pattern}|\*[CF]|\w+/\S+|(tick|pulse|step|rev|lb)s?|kg|oz|ppm|lux", re.IGNORECASE)
 _LABEL = re.compile(r"[^\W\d][\d )\]\"']{0,5}[:=]\s*[-+.]?\d")
 
 
@@ -55,10 +56,16 @@ class _Form:
 
 
 def is_labelled(lines: Sequence[str]) -> bool:
-    """Whether a good share of the lines have `name: value` or `name=value`, and not just a heading."""
+    """Whether most lines, and not just a heading, have `name: value` or `name=value`, or a word before each value."""
+
+    def has_labels(line: str) -> bool:
+        texts, cells = _split(line, _WITH_POINT)
+        is_plain = 0 < len(cells) <= MAX_COLUMNS and max(map(len, texts)) <= _MAX_TEXT
+        return bool(_LABEL.search(line)) or (is_plain and all(slot.label for slot in _slots(texts)[0]))
+
     sample = [line for i in sampled_rows(len(lines)) if holds_digits(line := lines[i])]
     later = [re.sub(_CLOCK, "", line) for line in sample[len(sample) // 3 :]]
-    return 2 * sum(bool(_LABEL.search(line)) for line in later) > len(later)
+    return 2 * sum(map(has_labels, later)) > len(later)
 
 
 def read_capture(lines: Sequence[str], numbers: Iterable[int], source: str) -> list[Sheet]:
@@ -113,7 +120,9 @@ def _slots(texts: tuple[str, ...]) -> tuple[tuple[_Slot, ...], bool]:
         unit = ""
         if i and (found := re.match(r"([ ,]?) *([^\s,;|:=\"<>{}()\[\]]+)(.*)", text)):
             is_label = re.fullmatch(r"\s*([\[(].*[\])])?[\s:=]*", found[3]) and i < len(texts) - 1
-            if (not found[1] or UNIT.fullmatch(found[2])) and not (is_label and re.search("[:=]", found[3])):
+            if (not found[1] or _UNIT.fullmatch(found[2])) and not (
+                is_label and re.search("[,:=]", found[1] + found[3])
+            ):
                 unit, text = found[2], found[3]
         label = ""
         if i < len(texts) - 1:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Literal
 
-from rtctl.logs.formats.accounting import account_for_lines
+from rtctl.logs.formats.accounting import account_for_lines, holds_digits
 from rtctl.logs.formats.cells import cell_kind
 from rtctl.logs.formats.grid import MAX_PREAMBLE_ROWS, Row, read_grid, sampled_rows
 from rtctl.logs.formats.sheet import Sheet
@@ -37,12 +37,20 @@ def read_executive(lines: list[str], source: str) -> list[Sheet]:
     return [sheet]
 
 
-def read_delimited(lines: list[str], source: str, delimiter: str | None = None, first_line: int = 1) -> Sheet | None:
-    """`lines` ends in an empty one if the text ended in a line end. Messages count them from `first_line`."""
+def read_delimited(
+    lines: list[str], source: str, delimiter: str | None = None, first_line: int = 1, *, is_stamped: bool = False
+) -> Sheet | None:
+    """`lines` ends in an empty one if the text ended in a line end. Messages count them from `first_line`.
+
+    Lines that a terminal stamped come from a program, which parts values with a comma.
+    """
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines = declared[1], ["", *lines[1:]]
     sample = [line for line in lines if line.strip()]
-    mark = delimiter or _likeliest_delimiter([sample[i] for i in sampled_rows(len(sample))])
+    sample = [sample[i] for i in sampled_rows(len(sample))]
+    mark = delimiter or _likeliest_delimiter(sample)
+    if is_one_column := mark == "," and not delimiter and not is_stamped and _is_one_column(sample):
+        mark = "\t"
     cut = _how_cut(lines, mark)
     kept = lines[:-1] if cut == "surely" else lines
 
@@ -53,6 +61,8 @@ def read_delimited(lines: list[str], source: str, delimiter: str | None = None, 
         return split(kept[start:stop], mark)
 
     sheet = read_grid(rows, len(kept), source, mark, split_header if mark == " " else None, first_line)
+    if sheet and is_one_column:
+        sheet.notes.append("Commas were read as decimal marks. If they part two columns, name both in the first line.")
     if sheet and cut:
         last = first_line + len(lines) - 1
         verdict = "is cut and was left out" if cut == "surely" else "has no line end, so its last value may be cut"
@@ -64,7 +74,7 @@ def read_delimited(lines: list[str], source: str, delimiter: str | None = None, 
 def split(lines: Sequence[str], delimiter: str) -> list[Row]:
     """A row for each line: a stray quote must not swallow the lines after it."""
     if delimiter in ' "':
-        return [line.replace('"', "").split() for line in lines]
+        return [f"{line} ".replace('"', "").replace(", ", " ").split() for line in lines]
     return [
         next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
         for line in lines
@@ -73,8 +83,10 @@ def split(lines: Sequence[str], delimiter: str) -> list[Row]:
 
 def _likeliest_delimiter(sample: Sequence[str]) -> str:
     """The one that leaves the largest share of cells as values, in rows of one length."""
-    plain = [line for line in sample if not line[0].isalpha()]
-    judged = plain if 2 * len(plain) > len(sample) else sample  # messages would speak for spaces
+    later = [line for line in sample if holds_digits(line)]
+    later = later[len(later) // 3 :]
+    plain = [line for line in later if not line[0].isalpha()]
+    judged = plain if 2 * len(plain) > len(later) else later  # titles and messages would speak for spaces
 
     def score(delimiter: str) -> float:
         rows = [Counter(map(cell_kind, row[:50])) for row in split(judged, delimiter)]
@@ -84,12 +96,19 @@ def _likeliest_delimiter(sample: Sequence[str]) -> str:
             return 0.0
         return sum(1 - row["text"] / row.total() for row in parted)
 
-    best = max(_DELIMITERS, key=score)
-    first = next((line for line in sample if line.strip()), "")
-    is_one_column = best == "," and cell_kind(first) == "text" and all(line.count(",") < 2 for line in sample)
-    if is_one_column and not any("," in line and cell_kind(line) == "text" for line in sample):
-        return "\t"  # one name over numbers with decimal commas
-    return best
+    return max(_DELIMITERS, key=score)
+
+
+def _is_one_column(sample: Sequence[str]) -> bool:
+    """One name over numbers with decimal commas, and not a banner over pairs of whole numbers."""
+    kinds = [cell_kind(line) for line in sample]
+    if kinds[:1] != ["text"] or any(
+        line.count(",") > (kind != "text") for line, kind in zip(sample, kinds, strict=True)
+    ):
+        return False
+    # Decimals have one length, or no trailing zero, and then a round number has no comma.
+    decimals = re.findall(r",(\d+)", " ".join(sample))
+    return len(set(map(len, decimals))) == 1 or not any(digits.endswith("0") for digits in decimals)
 
 
 def _split_names(line: str, width: int) -> Row:

@@ -130,7 +130,8 @@ def _first_data_row(head: Sequence[Row], used: Sequence[int]) -> int | None:
     names = [[i < len(head[j]) and _is_name(head[j][i]) for i in used] for j in filled]
     clean = next((j for j in range(k, len(filled)) if is_data[j] and not any(names[j])), k)
     titles = [j for j in range(clean) if all(names[j][1:])]
-    after = titles[-1] + 1 if titles and len(used) > 1 else k
+    whole = (j for j in range(k) if is_data[j] and not any(names[j]) and len(head[filled[j]]) == len(head[filled[k]]))
+    after = k if len(used) == 1 else titles[-1] + 1 if titles else next(whole, k)
     return filled[next(j for j in range(after, clean + 1) if is_data[j])]
 
 
@@ -159,8 +160,7 @@ def _header(preamble: Sequence[Row], used: Sequence[int]) -> _Header:
     headers = [k for k, row in rows.items() if 2 * named(k) > len(used) or (named(k) and not row[0])]
     if not headers and rows and 1 < named(max(rows)) == len(rows[max(rows)]):
         headers = [max(rows)]  # too short, which is for the caller to judge
-    # The end of a cut row may hold as many words as a header.
-    if not (headers := [k for k in headers if not _is_cut_row(rows[k], used)]):
+    if not (headers := [k for k in headers if not _is_message(rows[k], used)]):
         return _Header()
     k = next((k for k in reversed(headers) if not is_units(k)), headers[-1])
     if is_units(headers[-1]) and named(k) < named(headers[-1]) - 1:
@@ -170,8 +170,12 @@ def _header(preamble: Sequence[Row], used: Sequence[int]) -> _Header:
     return _Header(names, [unit.strip("[]() ") for j in below for unit in rows[j]], [k, *below])
 
 
-def _is_cut_row(row: Row, used: Sequence[int]) -> bool:
-    return any(cell_kind(cell) == "number" for i, cell in enumerate(row[: max(used)]) if i not in used)
+def _is_message(row: Row, used: Sequence[int]) -> bool:
+    """A banner, or the end of a cut row, may hold as many words as a header."""
+    cells = row[: max(used) + 1]
+    is_setting = "=" in cells or (len(used) == 1 and re.search(r"[=:] ?[-+]?\d", "".join(cells)))
+    is_cut = any(cell_kind(cell) == "number" for i, cell in enumerate(cells) if i not in used)
+    return bool(is_setting or is_cut or re.search(r"!|\.\.\.$", "".join(cells)))
 
 
 def _header_after_stale_rows(head: Sequence[Row], used: Sequence[int]) -> _Header:
@@ -253,7 +257,7 @@ class _Body:
             return False
         if not bad:
             return any(cell for i, cell in enumerate(cells) if i in self._own)
-        if _is_data(row, self._used):
+        if _is_data(row, self._used) and (len(bad) < 2 or any(self._names)):
             self._bad_cells[line] = bad
             return True
         again, names = ([cell.lower() for cell in each if cell] for each in (cells, self._names))

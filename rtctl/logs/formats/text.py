@@ -21,7 +21,8 @@ _TIME_OF_DAY = r"(?P<time>\d\d?:\d\d:\d\d)(?:[.,:](?P<fraction>\d{1,9}))?"
 _DATE = r"(?P<date>\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ])?"
 # 12:01:02.010 -> as Arduino's monitor writes, the same with > alone, or a stamp in square brackets.
 _ARRIVAL = re.compile(
-    rf"\s*+(?P<bracket>\[(?:[A-Za-z ]{{4,9}}\d\d? )?)?{_DATE}{_TIME_OF_DAY}(?(bracket)(?: \d{{4}})?\]| ?(?:-?>|→)) ?"
+    rf"[\s\"]*+(?P<bracket>\[(?:[A-Za-z ]{{4,9}}\d\d? )?)?{_DATE}{_TIME_OF_DAY}"
+    rf"(?(bracket)(?: \d{{4}})?\]| ?(?:-?>|→)) ?"
 )
 
 
@@ -50,7 +51,7 @@ def read_text(lines: list[str], source: str) -> list[Sheet]:
     lines, arrivals = _without_arrivals(lines)
     sheets = []
     for start, stop in itertools.pairwise([0, *_new_headers(lines), len(lines)]):
-        sheets += _read_section(lines, start, stop, source)
+        sheets += _read_section(lines, start, stop, source, is_stamped=bool(arrivals))
     sheets += read_capture(lines, unused_lines(lines, sheets), source) if sheets else []
     for sheet in sheets if arrivals else ():
         fields = np.array([stamp_fields(arrivals[n - 1]) for n in sheet.lines.tolist()])
@@ -66,7 +67,8 @@ def _without_arrivals(lines: list[str]) -> tuple[list[str], list[str]]:
         return lines, []
     found = [_ARRIVAL.match(line) for line in lines]
     stamps = [f"{each['date'] or ''}{each['time']}.{each['fraction'] or 0}" if each else "" for each in found]
-    return [line[each.end() :] if each else line for line, each in zip(lines, found, strict=True)], stamps
+    rests = [line[each.end() :] if each else line for line, each in zip(lines, found, strict=True)]
+    return [rest.replace('"', "") for rest in rests], stamps
 
 
 def _new_headers(lines: Sequence[str]) -> list[int]:
@@ -84,12 +86,12 @@ def _new_headers(lines: Sequence[str]) -> list[int]:
     return starts if len(starts) < MAX_SECTIONS else []
 
 
-def _read_section(lines: list[str], start: int, stop: int, source: str) -> list[Sheet]:
+def _read_section(lines: list[str], start: int, stop: int, source: str, *, is_stamped: bool) -> list[Sheet]:
     """As a table, unless reading it as a capture places more of its numbers, or gives them their labels."""
     section = lines[start:stop] + [""] * (stop < len(lines))
     has_labels = is_labelled(section)
     try:
-        table = read_delimited(section, source, first_line=start + 1)
+        table = read_delimited(section, source, first_line=start + 1, is_stamped=is_stamped)
     except InputError:
         if not has_labels:
             raise
@@ -98,12 +100,17 @@ def _read_section(lines: list[str], start: int, stop: int, source: str) -> list[
     if table and not has_labels and not table.notes and len(table.lines) + len(table.other_lines) > 0.98 * filled:
         return [table]
     captures = read_capture(lines, range(start + 1, stop + 1), source)
-    if table is None or not captures:
-        return [table] if table else captures
-    if has_labels and all(column.name or column.is_clock for column in captures[0].columns):
-        return captures if captures[0].size >= 0.9 * table.size else [table]
+    if table is None or (has_labels and not table.other_lines and not captures):
+        return captures
+    if not captures:
+        return [table]
+    if has_labels:
+        covered = sum(len(sheet.lines) + len(sheet.other_lines) for sheet in captures)
+        is_headed = table.other_lines and all(column.name for column in table.columns)
+        is_commented = is_headed and sum(bool(c.name) for c in captures[0].columns) < len(table.columns) > 1
+        return captures if covered > 0.8 * len(table.lines) and not is_commented else [table]
     names = {column.name for column in table.columns} - {""}
-    keeps_names = names <= {column.name for column in captures[0].columns}
+    keeps_names = len(names) < 2 or names <= {column.name for column in captures[0].columns}  # one may be a banner
     return captures if keeps_names and _finds_more_columns(captures[0], table) else [table]
 
 
