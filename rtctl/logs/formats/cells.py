@@ -15,6 +15,7 @@ CellKind = Literal["missing", "number", "stamp", "text"]
 DAY_S = 86400.0
 _MISSING = {"", "-", "--", "?", "nan", "-nan", "na", "n/a", "null", "none", "inf", "-inf", "+inf"}
 _TRUTH = {"true": 1.0, "false": 0.0}
+_PLAIN = re.compile(r" ?[-+]?[0-9]{1,20}(\.[0-9]+)?([eE][-+]?[0-9][0-9]?)?")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ '’\u00a0\u202f]\d{3})+([.,]\d*)?")
@@ -38,6 +39,8 @@ def _normalised(cell: str) -> str:
 
 
 def cell_kind(cell: str) -> CellKind:
+    if _PLAIN.fullmatch(cell):  # most are, and the other tests are slow
+        return "number"
     cell = _normalised(cell)
     if cell.lower() in _MISSING or re.fullmatch(r"#[A-Z/0]+[!?]?", cell):
         return "missing"
