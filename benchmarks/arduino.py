@@ -1,4 +1,4 @@
-"""The Arduino sketches in simavr: python -m benchmarks.arduino [paper] [edges] [memory] [heater]
+"""The Arduino sketches in simavr: python -m benchmarks.arduino [paper] [edges] [memory] [heater] [boot]
 
 Time is emulated, so every figure repeats exactly, whatever this computer is doing.
 """
@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import rtctl
-from rtctl.errors import InputError
+from firmware_bridge.link import Link
 from rtctl.fixed_point.quantise import quantise
-from rtctl.rig.rig import shipped_rigs
-from tests.arduino.emulator import Board, Builder
+from tests.arduino.emulator import MEGA_BOOTLOADER, Board, Builder
 
 ECP210 = rtctl.load_rig("ecp210").replace(sensor={"polarity": 1})
 TARGETS = (("uno", None), ("mega", None), ("generic", "mega"))
@@ -72,18 +71,17 @@ def edges(builder):
 
 
 def memory(builder):
-    """What every shipped rig really leaves free, against what `rtctl firmware` promises."""
-    for name in shipped_rigs():
-        for board, on in (("uno", None), ("mega", None), ("generic", "uno")):
-            try:
-                build = builder.build(rtctl.load_rig(name), board, on)
-            except InputError as refusal:
-                print(refusal)
-                continue
-            promised = min(each.stack_bytes for each in build.sketch.memory.values())
-            print(
-                f"{name}, {board}: {len(build.model.ram) - build.static_bytes} B free, {promised} promised", flush=True
-            )
+    """What rigs of each shape really leave free, against what `rtctl firmware` promises."""
+    many = {"sensor": {"limit": [9.0] * 7, "resolution": 0.1}, "actuator": {"min": 0, "max": [1, 1], "bits": 8}}
+    crowded = rtctl.Rig({"sample_time": 0.1, "name": "a name as long as any", **many})
+    crowded = crowded.replace(arduino={"sensors": ["encoder"] * 3 + ["analog"] * 4, "limit_switches": []})
+    names = ("ecp210-three-mass", "tclab", "qube-servo", "ball-and-beam", "quadruple-tank", "column", "laughlin")
+    for rig in (crowded, *map(rtctl.load_rig, names)):
+        for board, on in TARGETS:
+            build = builder.build(rig, board, on)
+            chip = "Uno or Mega" if on else next(iter(build.sketch.memory))
+            free = (2048 if on else len(build.model.ram)) - build.static_bytes
+            print(f"{rig.name}, {board}: {free} B free, {build.sketch.memory[chip].stack_bytes} promised", flush=True)
 
 
 def heater(builder):
@@ -97,8 +95,20 @@ def heater(builder):
     print(f"tclab: ISE {ratio:.4f} of loopback's, within {gap:.2f} degC of it, trip {result.trip}")
 
 
+def boot(builder, board="mega", bootloader=MEGA_BOOTLOADER):
+    """How long the real bootloader stays in silence, and when it is greeted at once."""
+    build = builder.build(ECP210, board)
+    silent, greeted = (Board(build, bootloader=bootloader) for _ in range(2))
+    while not silent.has_started():
+        silent.sleep(0.01)
+    print(f"{board}: the sketch starts after {silent.now():.2f} s of silence", flush=True)
+    greeted.sleep(0.01)
+    Link(greeted, greeted.now).greet()
+    print(f"{board}: greeted at once, it answers after {greeted.now():.2f} s")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (paper, edges, memory, heater)}
+    parts = {part.__name__: part for part in (paper, edges, memory, heater, boot)}
     with tempfile.TemporaryDirectory() as folder:
         builder = Builder(Path(folder))
         for name in sys.argv[1:] or parts:

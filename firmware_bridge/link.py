@@ -16,8 +16,8 @@ _SOONEST_RETRY_S = 0.001
 _USUAL_ANSWER_BYTES = 16
 
 # How long HELLO is repeated, and how long the host then listens in silence. A Mega's bootloader that has heard a byte
-# starts the sketch only after five seconds with none.
-_GREETINGS_S = ((0.0, BOOT_S), (1.0, 6.0), (1.0, 0.0))
+# starts the sketch only after nine seconds with none.
+_GREETINGS_S = ((0.0, BOOT_S), (1.0, 10.0), (1.0, 0.0))
 
 
 class Link:
@@ -37,7 +37,7 @@ class Link:
         self._number = random.getrandbits(16)  # so that an answer to an earlier host is not taken for ours
 
     def greet(self) -> None:
-        """Changes nothing on the device. It takes up to 10 s, since opening a port may reset a board."""
+        """Changes nothing on the device. It takes up to 14 s, since opening a port may reset a board."""
         self.identity, self._number = Identity.unpack(self._await_identity())
         self.layouts = Layouts(self.identity)
         self._arrived.clear()

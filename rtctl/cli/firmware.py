@@ -36,9 +36,10 @@ def command(
     for chip, memory in sketch.memory.items():
         say("")
         print_table(sketch.wiring[chip], ("Signal", f"{chip} pin", "Note"))
+        room = f"room for {memory.instructions} instructions and {memory.queue_ticks} ticks of signals"
         say(
-            f"\nIt leaves at least {memory.stack_bytes} bytes of RAM for the stack. --on-device has room for "
-            f"{memory.instructions} instructions and {memory.queue_ticks} ticks of signals."
+            f"\nIt leaves at least {memory.stack_bytes} bytes of RAM for the stack. --on-device has "
+            f"{room if memory.instructions else 'no room'}."
         )
     if sketch.pwm:
         say(f"The PWM has {sketch.pwm.steps} steps at {sketch.pwm.frequency_hz:.5g} Hz.")

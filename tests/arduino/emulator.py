@@ -22,10 +22,13 @@ NEEDS = {
     Path("/usr/include/simavr"): "libsimavr-dev",
     Path("/usr/bin/gcc"): "gcc",
 }
+# Debian's build of the Uno's bootloader does not fit the chip.
+MEGA_BOOTLOADER = CORE / "bootloaders/stk500v2/stk500boot_v2_mega2560.hex"
 CLOCK_HZ = 16_000_000
 _SLICE_CYCLES = 8192  # the plant moves in steps of about half a millisecond, under the mean of its pins
 _START_S = 0.005
 _PAINT = 0xA5
+_UCSR0B, _RXCIE0 = 0xC1, 0x80
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,6 @@ class Model:
     fqbn: str
     mcu: str
     variant: str
-    bootloader: str
     first_analog: int
     ram: range
 
@@ -47,10 +49,8 @@ class Model:
 
 
 MODELS = {
-    "uno": Model("uno", "atmega328p", "standard", "optiboot/optiboot_atmega328.hex", 14, range(0x100, 0x900)),
-    "mega": Model(
-        "mega:cpu=atmega2560", "atmega2560", "mega", "stk500v2/stk500boot_v2_mega2560.hex", 54, range(0x200, 0x2200)
-    ),
+    "uno": Model("uno", "atmega328p", "standard", 14, range(0x100, 0x900)),
+    "mega": Model("mega:cpu=atmega2560", "atmega2560", "mega", 54, range(0x200, 0x2200)),
 }
 
 
@@ -106,14 +106,14 @@ class Board:
     `latency_s` is how long a USB adapter holds each answer back.
     """
 
-    def __init__(self, build, plant=None, *, bootloader=False, latency_s=0.0):
+    def __init__(self, build, plant=None, *, bootloader=None, latency_s=0.0):
         self.build, self._c, self._latency_s, wires = build, build.library, latency_s, build.wires
         rig, model, self.speeds_once_enabled = build.rig, build.model, None
         self._aref_volts = rig.file.arduino.aref or 5.0
         settings = (CLOCK_HZ, rig.file.serial.baud_rate, round(1000 * self._aref_volts))
         self._board = ctypes.c_void_p(self._c.make_board(model.mcu.encode(), *settings))
         self._pins = {signal: model.pin(wire.pin) for signal, wire in wires.items()}
-        for path in [build.hex, *([CORE / "bootloaders" / model.bootloader] if bootloader else [])]:
+        for path in [build.hex, *([bootloader] if bootloader else [])]:
             self._c.load(self._board, bytes(path))
         self._free_ram()[:] = _PAINT
         self._sent, self._was_enabled = ctypes.create_string_buffer(4096), False
@@ -167,6 +167,10 @@ class Board:
     def use_waveform(self):
         """Takes the PWM pins as simavr toggles them, and not as their timers' registers imply."""
         self._c.use_waveform(self._board)
+
+    def has_started(self):
+        """Whether the sketch runs. It uses the serial port's interrupt, and no bootloader does."""
+        return bool(_array(self._c.memory(self._board), ctypes.c_uint8, 0x100)[_UCSR0B] & _RXCIE0)
 
     def stack_bytes(self):
         """The deepest that the stack has been."""

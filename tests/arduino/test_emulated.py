@@ -9,7 +9,7 @@ from firmware_bridge.link import Link
 from firmware_bridge.ports import BOOT_S
 from rtctl.errors import TripError
 from rtctl.fixed_point.quantise import quantise
-from tests.arduino.emulator import Board
+from tests.arduino.emulator import MEGA_BOOTLOADER, Board
 
 pytestmark = pytest.mark.xdist_group("sketches")
 
@@ -209,7 +209,7 @@ def test_a_flood_of_requests_holds_up_no_tick(builds, diophantine, int16):
 
 
 def test_the_real_bootloader_leaves_the_output_off_and_starts_the_sketch_in_the_silence(builds):
-    board = Board(builds["mega"], bootloader=True)
+    board = Board(builds["mega"], bootloader=MEGA_BOOTLOADER)
     board.sleep(BOOT_S)
     link = Link(board, board.now)
     link.greet()

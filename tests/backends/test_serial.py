@@ -198,7 +198,7 @@ def test_the_handshake_waits_for_a_bootloader(ecp210):
         wire.backend().open()
 
 
-@pytest.mark.parametrize("silence_s", [1.0, 5.5])
+@pytest.mark.parametrize("silence_s", [1.0, 9.5])
 def test_the_greeting_outwaits_a_bootloader_that_stays_while_it_hears_bytes(ecp210, silence_s):
     wire = Wire(ecp210)
     receive, heard_s = wire.device.receive, [0.0]
