@@ -1,4 +1,4 @@
-"""Our logs beside those of the first release, which is taken from this checkout's history. It takes about 5 minutes."""
+"""Our logs beside those of the first release, which is taken from this checkout's history. It takes about 8 minutes."""
 
 import contextlib
 import io
@@ -18,6 +18,8 @@ import rtctl
 from benchmarks.harness import heading, row
 from rtctl.errors import InputError
 from rtctl.logs.reader import LogReader
+from rtctl.logs.spool import Spool
+from rtctl.logs.writer import LogWriter, create_log_file
 
 RELEASE = "7f60550"
 ROOT = Path(__file__).parents[1]
@@ -34,14 +36,12 @@ RUN += ["--signal", "input:sine:amplitude=0.5,frequency=3"]
 # ru_maxrss would count the parent's memory too.
 MEASURE = """
 import json, re, sys, time, rtctl
-read, replay, log = rtctl.read_log, rtctl.replay, sys.argv[2]
+replay = rtctl.replay
 start_s = time.process_time()
-log = read(log) if sys.argv[1] == "whole" else log
-read_s = time.process_time() - start_s
-found = replay(log)
-total_s = time.process_time() - start_s
+found = replay(sys.argv[1])
+cpu_s = time.process_time() - start_s
 assert not found.notes and found.identical
-print(json.dumps([read_s, total_s, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024]))
+print(json.dumps([cpu_s, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024]))
 """
 
 
@@ -77,20 +77,26 @@ def size(release):
     compare("Size of a tick at 1 kHz", ours, theirs, " B", "≤ 1/3", lambda ratio: ratio <= 1 / 3)
 
 
-def reading(release):
-    for code, name, ticks in ((release, "old", TICKS), (ROOT, "new", TICKS), (ROOT, "short", TICKS // 10)):
-        python(code, *RUN, "--fast", "--duration", str(ticks / 1000), "-o", f"{name}.mcap")
-    # The release reads a log whole in any case.
-    jobs = [(release, "whole", "old"), (ROOT, "whole", "new"), (ROOT, "pieces", "new"), (ROOT, "pieces", "short")]
-    rounds = [
-        [json.loads(python(code, "-c", MEASURE, how, f"{log}.mcap")) for code, how, log in jobs] for _ in range(ROUNDS)
-    ]
-    theirs, whole, pieces, short = ([*zip(*job, strict=True)] for job in zip(*rounds, strict=True))
-    compare("Reading a million ticks", whole[0], theirs[0], " s", "≤ 0.5", lambda ratio: ratio <= 0.5)
-    compare("Reading and replaying them", pieces[1], theirs[1], " s", "≤ 0.5", lambda ratio: ratio <= 0.5)
-    compare("Peak memory, reading whole and then replaying", whole[2], theirs[2], " MiB")
-    compare("Peak memory, replaying the file", pieces[2], theirs[2], " MiB")
-    compare("The same, beside 100,000 ticks", pieces[2], short[2], " MiB", "≤ 1.1", lambda ratio: ratio <= 1.1)
+def copy_as_paced(log, ticks, path):
+    """In the chunks of a run at 1 kHz, which are smaller than an export's."""
+    writer = LogWriter(Spool(create_log_file(path, overwrite=True)), log.rig, {"law": log.header["law"]})
+    for start in range(0, ticks, 100):
+        writer.add_rows(log.rows[start : start + 100])
+        writer.flush()
+    writer.add_event(**log.ending | {"tick": ticks})
+    writer.close()
+
+
+def replaying(release):
+    log = rtctl.read_log("old.mcap")
+    copy_as_paced(log, TICKS, "new.mcap")
+    copy_as_paced(log, TICKS // 10, "short.mcap")
+    jobs = [(release, "old.mcap"), (ROOT, "new.mcap"), (ROOT, "short.mcap")]
+    rounds = [[json.loads(python(code, "-c", MEASURE, path)) for code, path in jobs] for _ in range(ROUNDS)]
+    theirs, ours, short = ([*zip(*job, strict=True)] for job in zip(*rounds, strict=True))
+    compare("Reading and replaying a million ticks", ours[0], theirs[0], " s", "≤ 0.5", lambda ratio: ratio <= 0.5)
+    compare("Its peak memory", ours[1], theirs[1], " MiB")
+    compare("The same, beside our 100,000 ticks", ours[1], short[1], " MiB", "≤ 1.1", lambda ratio: ratio <= 1.1)
 
 
 def ages_s():
@@ -98,19 +104,21 @@ def ages_s():
     path = Path("growing.mcap")
     path.unlink(missing_ok=True)
     process, reader = start(ROOT, *RUN, "--duration", str(PACED_S), "-o", path), LogReader(path)
-    ticks, start_s, lags_s = 0, math.inf, []
+    ticks, start_s, looks = 0, math.inf, []
     while ticks < PACED_S * 1000 and process.poll() is None:
         time.sleep(0.005)
         if path.exists() and path.stat().st_size:
             now_s = time.monotonic()
             ticks += len(reader.read_more())
             if ticks:  # no tick is stored before its time, which bounds the run's start
-                start_s = min(start_s, time.monotonic() - ticks / 1000)
-                lags_s.append(now_s - ticks / 1000)
+                start_s = min(start_s, time.monotonic() - (ticks - 1) / 1000)
+                looks.append((now_s, ticks))
             if 0 < ticks <= 1000:
                 Path("killed.mcap").write_bytes(path.read_bytes())
     process.communicate()
-    return [lag_s - start_s for lag_s in lags_s]
+    log = rtctl.read_log(path)
+    began_s = start_s + log["t"] + log["late"]  # a tick that has not begun cannot be lost
+    return [now_s - began_s[ticks] for now_s, ticks in looks if ticks < len(log)]
 
 
 def unnoticed_flips(path):
@@ -150,7 +158,8 @@ def main():
         heading()
         size(release)
         safety()
-        reading(release)
+        python(release, *RUN, "--fast", "--duration", str(TICKS / 1000), "-o", "old.mcap")
+        replaying(release)
 
 
 if __name__ == "__main__":
