@@ -14,6 +14,14 @@ from benchmarks.harness import heading, row
 from benchmarks.real_time import microseconds, rig_and_controller
 
 
+def memory_of(run):
+    """With the log's process and the simulator's."""
+    try:
+        return sum(process.memory_info().rss for process in (run, *run.children()))
+    except psutil.NoSuchProcess:
+        return 0
+
+
 def main(duration_s):
     rig, controller = rig_and_controller(0.001)
     with tempfile.TemporaryDirectory() as folder:
@@ -25,7 +33,7 @@ def main(duration_s):
         run = psutil.Popen([sys.executable, "-m", "rtctl", *arguments, *signal], cwd=folder, stdout=subprocess.DEVNULL)
         memory_mib = []
         while run.poll() is None:
-            memory_mib.append(run.memory_info().rss / 2**20)
+            memory_mib.append(memory_of(run) / 2**20)
             time.sleep(1)
         log = rtctl.read_log(Path(folder, "run.mcap"))
     early, late = memory_mib[max(5, len(memory_mib) // 10)], memory_mib[-4]

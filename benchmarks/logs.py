@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 import rtctl
-from benchmarks.harness import heading, row
+from benchmarks.harness import heading, row, spread
 from rtctl.errors import InputError
 from rtctl.logs.reader import LogReader
 from rtctl.logs.spool import Spool
@@ -55,10 +55,6 @@ def python(code, *arguments):
     printed = process.communicate()[0]
     assert process.returncode == 0, printed
     return printed
-
-
-def spread(values, unit=""):
-    return f"{statistics.median(values):.3g}{unit} ({min(values):.3g} to {max(values):.3g})"
 
 
 def compare(measure, ours, theirs, unit, target="", meets=None):

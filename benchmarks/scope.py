@@ -1,15 +1,14 @@
-"""Tick lateness at 1 kHz with the scope absent, open and busy. It needs Xvfb and xdotool."""
+"""From deadline to sample at 1 kHz with the scope absent, open and busy. It needs Xvfb and xdotool."""
 
 import os
 import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import rtctl
-from benchmarks.harness import heading, row
-from benchmarks.real_time import microseconds, rig_and_controller
+from benchmarks import stopwatch
+from benchmarks.harness import heading, row, spread
+from benchmarks.real_time import rig_and_controller
 from tests.virtual_screen import virtual_screen
 
 ROUNDS, ROUND_S = 5, 5
@@ -19,39 +18,35 @@ DRAG = (
 )
 
 
-def lateness(setup, *, scope, busy=False):
-    with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder, "run.mcap")
-        hand = subprocess.Popen(["sh", "-c", DRAG]) if busy else None
-        try:
-            result = rtctl.run(*setup, input_step=0.9, duration=ROUND_S, log=log, keep=False, scope=scope)
-        finally:
-            if hand:
-                hand.terminate()
-                hand.wait()
-        assert result.trip is None, result.message
-        return rtctl.read_log(log)["late"]
+def sample_delays_s(setup, folder, *, scope, busy):
+    hand = subprocess.Popen(["sh", "-c", DRAG]) if busy else None
+    options = {"input_step": 0.9, "duration": ROUND_S, "log": folder / "run.mcap", "overwrite": True}
+    try:
+        result = rtctl.run(*setup, backend="stopwatch", scope=scope, **options)
+    finally:
+        if hand:
+            hand.terminate()
+            hand.wait()
+    assert result.trip is None, result.message
+    return stopwatch.last_times_s()[0]
 
 
 def main():
     setup, cases = rig_and_controller(0.001), {"absent": (False, False), "open": (True, False), "busy": (True, True)}
     results = {name: [] for name in cases}
-    with virtual_screen() as environment:
+    with virtual_screen() as environment, stopwatch.installed() as folder:
         os.environ.update(environment)
         for _ in range(ROUNDS):
             for name, (scope, busy) in cases.items():
-                results[name].append(lateness(setup, scope=scope, busy=busy))
+                delays_s = sample_delays_s(setup, folder, scope=scope, busy=busy)
+                results[name].append(1e6 * np.percentile(delays_s, [50, 99]))
     heading()
-    absent = np.median(np.concatenate(results["absent"]))
-    for name, rounds in results.items():
-        medians, late = [np.median(each) for each in rounds], np.concatenate(rounds)
-        text = f"{microseconds(np.median(late))} (rounds {min(medians) * 1e6:.2g} to {max(medians) * 1e6:.2g})"
-        text += f", 99 % {microseconds(np.percentile(late, 99))}"
-        if name == "absent":
-            row("Median lateness, scope absent", text)
-        else:
-            near = abs(np.median(late) - absent) < 1e-6
-            row(f"Median lateness, scope {name}", text, "scope absent", np.median(late) / absent, "within 1 µs", near)
+    for name in ("open", "busy"):
+        for place, statistic in enumerate(("median", "99th percentile")):
+            ours, absent = (np.array(results[case])[:, place] for case in (name, "absent"))
+            measure, peer = f"Deadline to sample, scope {name}, {statistic}", f"{spread(absent, ' µs')}, scope absent"
+            target = () if place else ("within 1 µs", abs(np.median(ours) - np.median(absent)) < 1)
+            row(measure, spread(ours, " µs"), peer, np.median(ours) / np.median(absent), *target)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The controller's step, the unpaced loop, start-up and memory, beside python-control."""
+"""The controller's step, start-up and memory, beside python-control. real_time.py times the unpaced loop with this."""
 
 import subprocess
 import sys
@@ -52,8 +52,11 @@ def python_control_loop(rig, controller):
     return control.interconnect(parts, inputs=["r", "d"], outputs=["y", "applied"])
 
 
-def tick_times(rig, controller):
-    loop, peer_ticks, our_ticks = python_control_loop(rig, controller), 3000, 150_000
+def tick_timer():
+    """A function that times one round: a tick of `run --fast`, with its setting up, and one of python-control."""
+    rig = rtctl.load_rig("ecp210")
+    controller = rtctl.design_controller(rig, pole=0.7)
+    loop, peer_ticks, our_ticks = python_control_loop(rig, controller), 400, 50_000
     times, inputs, ise = np.arange(peer_ticks) * rig.sample_time, np.tile([[0], [0.9]], peer_ticks), {}
 
     def ours():
@@ -62,9 +65,12 @@ def tick_times(rig, controller):
     def theirs():
         ise["theirs"] = np.sum(control.input_output_response(loop, times, inputs).outputs[0] ** 2) * rig.sample_time
 
-    medians = interleaved({1: lambda: seconds(ours) / our_ticks, 2: lambda: seconds(theirs) / peer_ticks}, rounds=15)
-    assert abs(ise["ours"] / ise["theirs"] - 1) < 1e-3, "the two loops differ"
-    return medians.values()
+    def one_round(turns=4):
+        ours_s, theirs_s = np.mean([(seconds(ours), seconds(theirs)) for _ in range(turns)], axis=0)
+        assert abs(ise["ours"] / ise["theirs"] - 1) < 1e-3, "the two loops differ"
+        return ours_s / our_ticks, theirs_s / peer_ticks
+
+    return one_round
 
 
 def start_times():
@@ -99,18 +105,9 @@ def main():
     rig = rtctl.load_rig("ecp210")
     controller = rtctl.design_controller(rig, pole=0.7)
     heading()
-    for name, (ours, peer), peer_name, target in (
-        ("Controller step, with anti-windup", step_times(controller), "`output` and `dynamics`", 10),
-        ("A tick of `run --fast`", tick_times(rig, controller), "`input_output_response`", 40),
-    ):
-        row(
-            name,
-            f"{ours * 1e6:.2f} µs",
-            f"{peer * 1e6:.1f} µs, {peer_name}",
-            peer / ours,
-            f"≥ {target}",
-            peer >= target * ours,
-        )
+    ours, peer = step_times(controller)
+    peer_text = f"{peer * 1e6:.1f} µs, `output` and `dynamics`"
+    row("Controller step, with anti-windup", f"{ours * 1e6:.2f} µs", peer_text, peer / ours, "≥ 10", peer >= 10 * ours)
     ours, peer = start_times()
     row("`rtctl --help`", f"{ours:.2f} s", f"{peer:.2f} s, `import control`", ours / peer, "≤ 0.3", ours <= 0.3 * peer)
     long, short = replay_times(rig, controller)

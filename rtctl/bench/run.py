@@ -92,7 +92,7 @@ class Run:
         session = self._caught_up()
         recorder = session.recorder
         until = np.inf if duration is None else recorder.ticks + round(duration / self.rig.sample_time)
-        while recorder.ticks < until and not self._ended.wait(0.005):
+        while recorder.ticks < until and not self._ended.wait(0.05 if duration is None else 0.005):
             if session.is_abandoned:
                 self._ended.set()
         return not self._ended.is_set()

@@ -29,10 +29,10 @@ class DeadlineClock:
         sleeps = self._period_s >= _SHORTEST_SLEEPING_TICK_S or has_real_time_priority()
         self._spin_s = min(_LONGEST_SPIN_S, _SPIN_SHARE * self._period_s) if sleeps else _LONGEST_SLEEP_S
         self._check_stop = check_stop
-        self._start_s = self._now()
+        self.start_s = self._now()
 
     def wait(self, tick: int) -> float:
-        now, deadline_s = self._now, self._start_s + tick * self._period_s
+        now, deadline_s = self._now, self.start_s + tick * self._period_s
         while (spare_s := deadline_s - self._spin_s - now()) > 0:
             self._sleep(min(spare_s, _LONGEST_SLEEP_S))
             self._check_stop()
