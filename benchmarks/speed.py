@@ -56,7 +56,7 @@ def tick_timer():
     """A function that times one round: a tick of `run --fast`, with its setting up, and one of python-control."""
     rig = rtctl.load_rig("ecp210")
     controller = rtctl.design_controller(rig, pole=0.7)
-    loop, peer_ticks, our_ticks = python_control_loop(rig, controller), 400, 50_000
+    loop, peer_ticks, our_ticks = python_control_loop(rig, controller), 1500, 150_000
     times, inputs, ise = np.arange(peer_ticks) * rig.sample_time, np.tile([[0], [0.9]], peer_ticks), {}
 
     def ours():
@@ -65,7 +65,7 @@ def tick_timer():
     def theirs():
         ise["theirs"] = np.sum(control.input_output_response(loop, times, inputs).outputs[0] ** 2) * rig.sample_time
 
-    def one_round(turns=4):
+    def one_round(turns=2):
         ours_s, theirs_s = np.mean([(seconds(ours), seconds(theirs)) for _ in range(turns)], axis=0)
         assert abs(ise["ours"] / ise["theirs"] - 1) < 1e-3, "the two loops differ"
         return ours_s / our_ticks, theirs_s / peer_ticks

@@ -39,12 +39,16 @@ class Link:
 
     def push(self) -> None:
         """Writes as much of the backlog as the pipe has room for."""
-        if self._pieces and self._writing.acquire(blocking=False):
-            try:
-                while self._pieces and self._write(self._pieces.popleft()):
-                    pass
-            finally:
-                self._writing.release()
+        try:
+            if self._pieces and self._writing.acquire(blocking=False):
+                try:
+                    while self._pieces and self._write(self._pieces.popleft()):
+                        pass
+                finally:
+                    self._writing.release()
+        except BaseException:  # Ctrl-C may have cost a piece, and no request to stop would then get through
+            self.hang_up()
+            raise
 
     def drain(self, patience_s: float) -> None:
         """Waits until all is written, or the other side has gone, or it has taken nothing for `patience_s`."""
