@@ -46,6 +46,7 @@ class RemoteSession:
         try:
             self._link.listen(self._inbox.put)
             self._link.send(plan.as_data(), os.getpid())
+            self._link.drain(FROZEN_AFTER_S)
             self._await_opening()
         except BaseException:
             self._companion.close()
@@ -73,6 +74,7 @@ class RemoteSession:
         if asked_s - self._echoed_s >= fresh_s and not self.ended.is_set():
             self._link.send("echo", asked_s)
             while self._echoed_s < asked_s and time.perf_counter() < asked_s + FROZEN_AFTER_S:
+                self._link.push()
                 if self.ended.wait(0.0005):
                     return
 

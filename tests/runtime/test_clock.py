@@ -77,3 +77,17 @@ def test_a_refused_priority_is_a_note_and_not_an_error(ecp210, monkeypatch):
     result = rtctl.Run(ecp210, duration=0.02).complete_here()
     assert result.trip is None
     assert "did not grant real-time priority" in result.notes[0]
+
+
+@pytest.mark.parametrize("is_real_time", [False, True])
+def test_a_quick_loop_sleeps_only_with_real_time_priority(is_real_time, monkeypatch):
+    monkeypatch.setattr("rtctl.runtime.clock.has_real_time_priority", lambda: is_real_time)
+    time, clock = started(1e-4)
+    clock.wait(1)
+    assert (time.slept_s > 0) == is_real_time
+
+
+def test_garbage_is_collected_beside_a_loop_that_shares_the_process(ecp210):
+    with rtctl.Run(ecp210, lambda r, y, u: 0.0) as run:
+        assert run.wait(0.02) and gc.isenabled()
+    assert gc.get_freeze_count() == 0

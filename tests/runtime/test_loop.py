@@ -7,6 +7,7 @@ import pytest
 import rtctl
 from rtctl.backends.loopback import LoopbackBackend
 from rtctl.errors import RefusedError
+from rtctl.safety.rules import Rules
 from tests.support import ScriptedClock, transfer_rig
 
 
@@ -188,3 +189,15 @@ def test_indices_do_not_depend_on_how_the_rows_were_batched(ecp210, diophantine)
     assert paced.itae == pytest.approx(np.sum(paced.data["t"] * np.abs(error)) * 0.01)
     assert paced.effort.tv == pytest.approx(np.abs(np.diff(effort, prepend=0)).sum())
     assert paced.effort.ise == pytest.approx(np.sum(effort**2) * 0.01)
+
+
+def test_a_quick_loop_needs_no_slow_verdict_for_its_counts_or_after_a_gap(ecp210, monkeypatch):
+    rig, verdicts, verdict = ecp210.replace(sample_time=1e-4), [], Rules.verdict
+    monkeypatch.setattr(Rules, "verdict", lambda *arguments: verdicts.append(1) or verdict(*arguments))
+    controller = rtctl.design_controller(rig, lambda_=0.028, order=10)
+    gaps = {tick: 0.001 for tick in range(4000) if tick % 500 > 470}
+    whole, broken = (
+        rtctl.run(rig, controller, input_step=0.9, duration=0.4, fast=True, clock=ScriptedClock(late_s))
+        for late_s in ({}, gaps)
+    )
+    assert (verdicts, broken.missed) == ([], len(gaps)) and broken.ise == pytest.approx(whole.ise, rel=0.02)
