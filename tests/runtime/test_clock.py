@@ -88,6 +88,7 @@ def test_a_quick_loop_sleeps_only_with_real_time_priority(is_real_time, monkeypa
 
 
 def test_garbage_is_collected_beside_a_loop_that_shares_the_process(ecp210):
+    was_frozen = bool(gc.get_freeze_count())
     with rtctl.Run(ecp210, lambda r, y, u: 0.0) as run:
-        assert run.wait(0.02) and gc.isenabled()
-    assert gc.get_freeze_count() == 0
+        assert run.wait(0.02) and gc.isenabled() and gc.get_freeze_count()
+    assert bool(gc.get_freeze_count()) == was_frozen
