@@ -1,192 +1,200 @@
-"""The sine sweep that feeds identification, sized to stay within the rig's limits."""
+"""Sweeping a rig, harder each time, until it has moved enough to be identified."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rtctl.analysis.closed_loop import check_match, close_loop, controlled_loop
+from rtctl.bench.chirp import USABLE_SHARE, Chirp, foreseen_motion, foreseen_shares, limit_shares, plan_chirp
+from rtctl.bench.holding import holding_controller
 from rtctl.bench.results import RunResult
 from rtctl.bench.run import Run
-from rtctl.controller.form import Controller, ControllerLike, load_controller
-from rtctl.errors import InputError, RefusedError
+from rtctl.controller.form import ControllerLike, load_controller
+from rtctl.errors import TripError
+from rtctl.logs.reader import Log
 from rtctl.lti.arrays import Array
-from rtctl.lti.discrete import DiscreteSystem, block_diagonal
-from rtctl.lti.kernel import simulate
-from rtctl.lti.stability import grows
-from rtctl.rig.rig import Rig, RigLike, load_rig
-from rtctl.rig.room import Room, effort_room, sensor_room
-from rtctl.rig.uncertainty import covering_scales
-from rtctl.runtime.experiment import build_experiment
-from rtctl.runtime.signals import Signals
+from rtctl.rig.rig import RigLike, load_rig
+from rtctl.safety.causes import TripCause
 
-PAPER_BAND = (5.0, 100.0)  # rad/s
-PAPER_DURATION_S = 15.0
-USABLE_SHARE = 0.7  # of the way to each limit; a rig is swept because its model is in doubt
-MAX_SWEEP_TICKS = 2_000_000
-_MAX_CHOSEN_TICKS = 100_000
-_HELD_TRAVEL_SHARE = 0.5  # a rig that needs holding goes far once it is let go
-_RANGE_SHARE = 0.1  # the usual amplitude of an actuator that is not symmetric, whose unit is often per cent
-_LEAST_SHARE = 1e-6  # of the amplitude wanted; no converter resolves less
-_REST_SHARE = 0.1  # of a sweep, left after it for the rig to settle
+MAX_SWEEPS = 5
+_LEAST_COUNTS, _WANTED_COUNTS, _PLANNED_COUNTS = 8, 20, 25  # from lowest to highest reading
+_WANTED_MOTION = 0.5  # of the model's; with less, friction takes most of the effort
+_FRICTION_RATIO = 3.0  # of a useful amplitude to the friction that the rig file states
+_RAISES = (3.0, 2.0, 1.5, 1.25)
+_BLIND_SHARE = 0.5  # of the effort's reach, for a rig that shows no motion: its sensor may be dead
+_HELD_SHARE = 0.25  # of the effort's reach, for the first sweep under our own controller
+_HELD_PERIODS = 5  # of its lowest frequency
+_MOST_DRIFT = 0.1  # of the travel. Each run zeroes the sensors where it finds the rig, which moves the limits
 
 
-@dataclass(frozen=True)
-class Chirp:
-    """Frequencies rise linearly, in radians per unit of the rig's time. Each input is swept in turn."""
+class Excitation:
+    """Each sweep is an ordinary run, whose log replaces that of the one before. `options` are those of `excite`."""
 
-    amplitude: float
-    start_frequency: float
-    end_frequency: float
-    duration: float
-    notes: tuple[str, ...] = ()
-    offsets: tuple[float, ...] = ()  # from each input's operating point to the level that it is swept about
+    def __init__(self, rig: RigLike, controller: ControllerLike | None = None, **options: Any) -> None:
+        self.rig = load_rig(rig)
+        self._controller = None if controller is None else load_controller(controller)
+        self._asked = {key: options.pop(key, None) for key in ("start_frequency", "end_frequency", "duration")}
+        self._amplitude, self._options = options.pop("amplitude", None), options
+        self.chirp = plan_chirp(self.rig, self._controller, amplitude=self._amplitude, **self._asked)
+        is_cramped = self.chirp.is_scaled_down and not (self._controller or self._amplitude)
+        if is_cramped and not self._hold() and (self.rig.model().poles() == 0).any():
+            advice = "The rig integrates, so its drift uses up the travel. Hold it: rtctl excite RIG C.json."
+            self.chirp = replace(self.chirp, notes=(*self.chirp.notes, advice))
+        self._size_by_model()
 
-    def describe(self, rig: Rig) -> str:
-        """The efforts, as in "±10 % about 40 %"."""
-        levels = np.add(rig.operating_point.efforts, self.offsets or 0.0)
-        about = f" about {', '.join(f'{level:.4g}' for level in levels)} {rig.effort_unit}" if levels.any() else ""
-        return f"±{self.amplitude:g} {rig.effort_unit}{about}"
+    def complete(self, complete_run: Callable[[Run], RunResult], tell: Callable[[str, str], None]) -> RunResult:
+        """`tell` takes a label and a text. Raises a TripError if the rig hardly moved."""
+        options: dict[str, Any] = self._options | {"keep": True, "confirm": self._ask}
+        rig = self.rig
+        drift = np.zeros(rig.n_sensors)
+        for sweep in range(1, MAX_SWEEPS + 1):
+            chirp, unit = self.chirp, rig.time_unit
+            run = Run(rig, self._controller, experiment=chirp.experiment(rig), **options)
+            for note in chirp.notes:
+                tell("Note", note)
+            band = f"{chirp.start_frequency:g} to {chirp.end_frequency:g} rad/{unit}"
+            tell("Sweep", f"{chirp.describe(rig)}, {band} in {chirp.duration:g} {unit}.")
+            result = complete_run(run)
+            if result.trip or result.data is None:
+                break
+            moved = _readings(result.data) - rig.operating_point.readings
+            swings, counts = self._swings(moved)
+            drift += np.where(rig.absolute, 0.0, moved[-1])
+            may_repeat = sweep < MAX_SWEEPS and (np.abs(drift) <= _MOST_DRIFT * np.array(rig.sensor_reach)).all()
+            is_enough = ((counts >= _WANTED_COUNTS) & (swings >= self._wanted_swings)).any(axis=1).all()
+            hardly_moved = bool(counts.max(axis=1).min() < _LEAST_COUNTS)
+            if is_enough or not (may_repeat and self._try_harder(result.data, moved, hardly_moved=hardly_moved)):
+                if hardly_moved:
+                    raise TripError(TripCause.HARDLY_MOVED, self._failure(swings, counts, result))
+                if not is_enough:
+                    tell("Note", f"{self._motion(swings, counts)}, which is little. Expect a rough model.")
+                break
+            tell("Note", f"{self._motion(swings, counts)}, which is too little, so it is swept again.")
+            options |= {"overwrite": True, "confirm": True}
+        return result if self._options.get("keep", True) else replace(result, data=None)
 
-    def experiment(self, rig: Rig) -> dict[str, Any]:
-        turn = self.duration * (1 + _REST_SHARE * (rig.n_inputs > 1))
-        wave = {"amplitude": self.amplitude, "frequency": self.start_frequency, "end_frequency": self.end_frequency}
-        spans = [{"channel": i + 1, "start": i * turn, "stop": i * turn + self.duration} for i in range(rig.n_inputs)]
-        levels = [{"on": "input", "channel": i + 1, "amplitude": size} for i, size in enumerate(self.offsets) if size]
-        return {
-            "duration": turn * rig.n_inputs,
-            "signal": [{"on": "input", "shape": "sweep"} | wave | s for s in spans] + levels,
-        }
+    def _ask(self, question: str) -> bool:
+        """Once, for all the sweeps."""
+        confirm = self._options.get("confirm", False)
+        again = f"If the rig moves too little, up to {MAX_SWEEPS - 1} harder sweeps follow at once.\n"
+        return bool(confirm(again + question) if callable(confirm) else confirm)
 
+    def _hold(self) -> bool:
+        """Puts a rig that integrates under a controller, since in an open loop its drift uses up the travel."""
+        rig = self.rig
+        if self._controller or not (hold := holding_controller(rig)):
+            return False
+        rates = np.abs(rig.model().poles())
+        lowest = max(hold.crossover / 30, min([hold.crossover / 8, *(rates[rates > 0] / 2)]))
+        usual = {"start_frequency": lowest, "end_frequency": 3 * hold.crossover}
+        usual["duration"] = _HELD_PERIODS * 2 * math.pi / (self._asked["start_frequency"] or lowest)
+        settings = {key: self._asked[key] or float(f"{value:.2g}") for key, value in usual.items()}
+        amplitude = float(f"{_HELD_SHARE * rig.effort_reach[0]:.2g}") if math.isfinite(rig.effort_reach[0]) else None
+        chirp = plan_chirp(rig, hold.controller, amplitude=self._amplitude or amplitude, **settings)
+        gains = ", ".join(f"{name} {hold.controller.details[name]:.3g}" for name in ("kp", "kd"))
+        note = f"The rig integrates, so a PD controller holds it near its start ({gains})."
+        self._controller, self.chirp = hold.controller, replace(chirp, notes=(note, *chirp.notes))
+        return True
 
-def plan_chirp(
-    rig: Rig,
-    controller: Controller | None = None,
-    *,
-    amplitude: float | None = None,
-    start_frequency: float | None = None,
-    end_frequency: float | None = None,
-    duration: float | None = None,
-) -> Chirp:
-    """The paper's sweep where it suits the rig. Any amplitude is lowered until the uncertain model stays in bounds."""
-    if not all(
-        value is None or 0 < value < math.inf for value in (amplitude, start_frequency, end_frequency, duration)
-    ):
-        raise InputError("The sweep's amplitude, frequencies and duration must be above 0.")
-    if controller:
-        check_match(rig, controller)
-        if not np.all(effort_room(rig)):
-            raise RefusedError(
-                f"{rig.source} rests at a limit of its actuator, so a controller cannot hold it against a sweep. "
-                "Leave the controller out, or give an operating point inside the limits."
+    def _size_by_model(self) -> None:
+        """Raises a sweep that even the model finds too faint, so that no time is spent on it."""
+        friction = max(self.rig.friction_efforts or [0.0])
+        for raises in range(MAX_SWEEPS + 1):
+            swings, counts = self._swings(foreseen_motion(self.rig, self._controller, self.chirp))
+            is_enough = (
+                counts.max(axis=1).min() >= _PLANNED_COUNTS and self.chirp.amplitude >= _FRICTION_RATIO * friction
             )
-    elif grows(rig.sensed_model().poles()).any():
-        raise RefusedError(f"{rig.source} is unstable. Give a controller to hold it: rtctl excite RIG C.json.")
-    low, high, notes = _band(rig)
-    low, high = start_frequency or low, end_frequency or high
-    two_swings = float(f"{min(4 * math.pi / min(low, high), _MAX_CHOSEN_TICKS * rig.sample_time):.2g}")
-    length = duration or max(two_swings, 300 * rig.sample_time if notes else PAPER_DURATION_S)
-    if not 20 <= length / rig.sample_time * rig.n_inputs <= MAX_SWEEP_TICKS:
-        raise InputError(f"A sweep takes from 20 to {MAX_SWEEP_TICKS:,} ticks. Give another --duration.")
-    notes = () if start_frequency or end_frequency else notes
-    chirp = Chirp(amplitude or _usual_amplitude(rig), low, high, length, notes)
-    if not controller:
-        chirp = replace(chirp, offsets=_offsets(rig, chirp.amplitude))
-    share, what = _largest_share(rig, controller, chirp)
-    if share <= USABLE_SHARE:
-        return chirp
-    allowed = chirp.amplitude * USABLE_SHARE / share
-    if not what:
-        raise RefusedError(f"The controller is unstable within the uncertainty of {rig.source}. Use a gentler one.")
-    if not allowed > _LEAST_SHARE * min(chirp.amplitude, *rig.effort_reach):
-        raise RefusedError(
-            f"No useful sweep keeps {what} of {rig.source} within its bound. Check the limits and the plant's gain, "
-            "or give a higher --from or a shorter --duration."
+            if is_enough or raises == MAX_SWEEPS or not (harder := self._harder(None, math.inf)):
+                break
+            self.chirp = harder
+        self._wanted_swings = _WANTED_MOTION * swings
+
+    def _try_harder(self, log: Log, moved: Array, *, hardly_moved: bool) -> bool:
+        rig = self.rig
+        if (self._amplitude is None or hardly_moved) and self._hold():
+            self._size_by_model()
+            return True
+        drives = log.signal("u") + log.signal("d") - rig.operating_point.efforts
+        seen = limit_shares(rig, moved, drives[: len(moved)], is_held=self._controller is not None)
+        if harder := self._harder(seen, _BLIND_SHARE * min(rig.effort_reach) if hardly_moved else math.inf):
+            self.chirp = replace(harder, notes=())
+        return harder is not None
+
+    def _harder(self, seen: Array | None, ceiling: float) -> Chirp | None:
+        """The largest raise that stays in bounds. `seen` are the shares of the limits that the last sweep took.
+
+        They may grow in proportion, if the model's gain is wrong. Or, once friction is overcome, each further volt may
+        add as much as it does in the model. Both must fit.
+        """
+        if self._amplitude is not None:
+            return None
+        rig, now = self.rig, self.chirp
+        foreseen = foreseen_shares(rig, self._controller, now)
+        seen = foreseen if seen is None else seen
+        for factor in _RAISES:
+            harder = now.resized(rig, float(f"{factor * now.amplitude:.2g}"))
+            added = foreseen_shares(rig, self._controller, harder) - foreseen
+            reached = np.maximum(seen + added, seen * harder.amplitude / now.amplitude)
+            if harder.amplitude <= ceiling and reached.max() <= USABLE_SHARE:
+                return harder
+        return None
+
+    def _swings(self, moved: Array) -> tuple[Array, Array]:
+        """How far each sensor moved beyond its noise, in its unit and in counts. Each input's turn has a row.
+
+        Where noise is coarser than the resolution, half of its rms stands for a count.
+        """
+        rig, ticks = self.rig, round(self.chirp.turn(self.rig) / self.rig.sample_time)
+        turns = [moved[i * ticks : (i + 1) * ticks] for i in range(rig.n_inputs)]
+        noise = np.min([_noise_rms(turn) for turn in turns], axis=0)
+        count = np.maximum(rig.resolutions or 0.0, noise / 2)
+        spread = 2 * math.sqrt(2 * math.log(ticks)) * np.sqrt(np.maximum(noise**2 - count**2 / 12, 0))
+        swings = np.maximum([np.ptp(turn, axis=0) - spread for turn in turns], 0.0)
+        return swings, swings / np.maximum(count, 1e-12 * swings + 1e-300)
+
+    def _motion(self, swings: Array, counts: Array) -> str:
+        weakest = int(counts.max(axis=1).argmin())
+        sensor = int(counts[weakest].argmax())
+        size = f"{swings[weakest, sensor]:.2g} {self.rig.sensor_units[sensor]}".strip()
+        by = f"Under input {weakest + 1} the" if self.rig.n_inputs > 1 else "The"
+        return f"{by} rig moved by {size} beyond its noise"
+
+    def _failure(self, swings: Array, counts: Array, result: RunResult) -> str:
+        if self._amplitude is not None:
+            remedy = "Leave --amplitude out, or raise it"
+        elif self._controller:
+            remedy = "If friction holds it, give a stiffer controller, or a larger --amplitude"
+        else:
+            remedy = "If friction holds it, give a larger --amplitude, a lower --from, or a controller to hold it"
+        log = f" The log is {result.log}." if result.log else ""
+        return (
+            f"The rig hardly moved, so this sweep cannot give a model. {self._motion(swings, counts)} at "
+            f"{self.chirp.describe(self.rig)}. Check that the amplifier is on and that the sensor counts. "
+            f"{remedy}.{log}"
         )
-    digit = 10 ** (math.floor(math.log10(allowed)) - 1)
-    lowered = float(f"{math.floor(allowed / digit) * digit:.2g}")
-    scaled = replace(chirp, amplitude=lowered, offsets=tuple(o / chirp.amplitude * lowered for o in chirp.offsets))
-    note = (
-        f"At {chirp.describe(rig)} the model takes {what} to {share:.0%} of its bound, so the "
-        f"sweep is scaled down to {scaled.describe(rig)}."
-    )
-    return replace(scaled, notes=(*chirp.notes, note))
 
 
-def _usual_amplitude(rig: Rig) -> float:
-    span = float(np.subtract(rig.effort_max, rig.effort_min).min())
-    is_symmetric = np.array_equal(rig.effort_min, np.negative(rig.effort_max))
-    return 1.0 if is_symmetric or math.isinf(span) else float(f"{_RANGE_SHARE * span:.2g}")
+def _readings(log: Log) -> Array:
+    """A missed tick holds a prediction, and so repeats the last true reading here."""
+    latest = np.maximum.accumulate(np.where(log["missed"] == 0, np.arange(len(log)), 0))
+    return log.signal("sensor")[latest]
 
 
-def _offsets(rig: Rig, amplitude: float) -> tuple[float, ...]:
-    """The least that keep the sweep within the limits. One too large for them gets offsets that will, once scaled."""
-    below, above = effort_room(rig)
-    fitting = min(amplitude, float((below + above).min()) / 2)
-    return tuple((np.clip(0.0, fitting - below, above - fitting) / fitting * amplitude).tolist())
-
-
-def _band(rig: Rig) -> tuple[float, float, tuple[str, ...]]:
-    rates, highest = np.abs(rig.sensed_model().poles()), 0.5 * math.pi / rig.sample_time
-    rates = rates[rates > 0]
-    slowest = float(rates.min()) if len(rates) else highest / 10
-    if rig.time_unit == "s" and PAPER_BAND[1] <= highest and PAPER_BAND[0] <= slowest <= PAPER_BAND[1]:
-        return *PAPER_BAND, ()
-    high = min(highest, 4 * float(rates.max(initial=slowest)))
-    low, high = (float(f"{rate:.2g}") for rate in (max(high / 200, min(slowest / 4, high / 10)), high))
-    return low, high, ("The paper's 5 to 100 rad/s does not suit this rig, so the sweep spans its model's poles.",)
-
-
-def _largest_share(rig: Rig, controller: Controller | None, chirp: Chirp) -> tuple[float, str]:
-    """The nearest that any sensor, speed or effort comes to its limit, over the rig's uncertainty."""
-    planned = Signals(rig, build_experiment(rig, chirp.experiment(rig)))
-    loads = planned.values("input", np.arange(round(planned.ticks * (1 + _REST_SHARE))))
-    sensors = [f"sensor {i + 1}" for i in range(rig.n_sensors)]
-    names = [*sensors, *(f"the speed of {name}" for name in sensors), *(f"effort {i + 1}" for i in range(rig.n_inputs))]
-    travel, speeds = sensor_room(rig).scaled(_HELD_TRAVEL_SHARE if controller else 1.0), np.array(rig.speed_limits)
-    # An open loop's effort is known exactly, and needs no margin.
-    efforts = effort_room(rig).scaled(1.0 if controller else 1 / (USABLE_SHARE * (1 - 1e-9)))
-    rooms, shares = (travel, Room(speeds, speeds), efforts), np.zeros(len(names))
-    for scale in covering_scales(rig.uncertainty, max(1, min(9, 200_000 // len(loads)))):
-        if controller and not controlled_loop(rig, controller, scale).is_stable():
-            return math.inf, ""
-        moved, drives = _response(rig, rig.sensed_model(scale).sample(rig.sample_time), controller, loads)
-        signals = moved, np.diff(moved, axis=0) / rig.sample_time, drives
-        reached = [room.shares(values) for values, room in zip(signals, rooms, strict=True)]
-        shares = np.maximum(shares, np.concatenate(reached))
-    worst = int(shares.argmax())
-    return float(shares[worst]), names[worst]
-
-
-def _response(rig: Rig, plant: DiscreteSystem, controller: Controller | None, loads: Array) -> tuple[Array, Array]:
-    """Every sensor, and what the motors get, as deviations.
-
-    Both come from the closed loop: on its own, an unstable plant would run away on rounding errors.
-    """
-    if controller is None:
-        return simulate(plant, loads), loads
-    p = rig.n_sensors
-    controlled, read = (np.eye(p)[list(rig.sensors_read(extra))] for extra in ((), controller.extra_sensors))
-    loop = close_loop(plant, controller.linear().wired(inputs=block_diagonal(controlled, read)))
-    at_input = np.eye(loop.n_inputs)[:, p : p + rig.n_inputs]
-    moved, efforts = np.hsplit(simulate(loop.wired(inputs=at_input), loads), [p])
-    return moved, loads + efforts
-
-
-def chirp_run(rig: RigLike, controller: ControllerLike | None = None, **options: Any) -> tuple[Chirp, Run]:
-    """`options` are those of `plan_chirp` and of `Run`."""
-    rig, held_by = load_rig(rig), None if controller is None else load_controller(controller)
-    wanted = {name: options.pop(name, None) for name in ("amplitude", "start_frequency", "end_frequency", "duration")}
-    chirp = plan_chirp(rig, held_by, **wanted)
-    return chirp, Run(rig, held_by, experiment=chirp.experiment(rig), **options)
+def _noise_rms(readings: Array) -> Array:
+    """From the quietest quarter of the spectrum, which the sweep does not reach."""
+    window = np.hanning(len(readings) + 2)[1:-1, None]
+    power = np.abs(np.fft.rfft(window * (readings - readings.mean(axis=0)), axis=0)) ** 2 / np.sum(window**2)
+    return np.asarray(np.sqrt(np.quantile(power, 0.25, axis=0) / -math.log(0.75)))
 
 
 def excite(rig: RigLike, controller: ControllerLike | None = None, **options: Any) -> RunResult:
-    """Sweeps the rig's input: ±1 from 5 to 100 rad/s in 15 s, scaled down where its limits demand.
+    """Sweeps the rig's input: ±1 from 5 to 100 rad/s in 15 s, or whatever its limits and its motion call for.
 
-    The options are `amplitude`, `start_frequency`, `end_frequency`, `duration`, and those of `Run`.
+    The options are `amplitude`, `start_frequency`, `end_frequency`, `duration`, and those of `Run`. It raises a
+    TripError if the rig hardly moved.
     """
-    chirp, run = chirp_run(rig, controller, **options)
-    result = run.complete()
-    return replace(result, notes=(*chirp.notes, *result.notes))
+    told: list[tuple[str, str]] = []
+    result = Excitation(rig, controller, **options).complete(Run.complete, lambda *line: told.append(line))
+    return replace(result, notes=(*(text for label, text in told if label == "Note"), *result.notes))

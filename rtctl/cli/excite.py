@@ -1,4 +1,5 @@
 import time
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +18,7 @@ Number = float | None
 def command(
     rig: options.RigArgument,
     controller: Annotated[
-        Path | None, typer.Argument(metavar="[C.json]", help="Holds an unstable rig. Without it, an open loop.")
+        Path | None, typer.Argument(metavar="[C.json]", help="Holds the rig. An unstable one needs it.")
     ] = None,
     output: Annotated[
         Path | None,
@@ -25,7 +26,7 @@ def command(
     ] = None,
     amplitude: Annotated[
         Number,
-        typer.Option(help="At most this. Limits that are not symmetric get a tenth of their range.  [default: 1]"),
+        typer.Option(help="At most this.  [default: 1, or more if the rig moves too little]"),
     ] = None,
     start_frequency: Annotated[Number, typer.Option("--from", help="In radians per time unit.  [default: 5]")] = None,
     end_frequency: Annotated[Number, typer.Option("--to", help="[default: 100]")] = None,
@@ -40,9 +41,9 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Sweep the rig's input with a sine, for 'rtctl identify'."""
-    from rtctl.bench.excite import chirp_run
+    from rtctl.bench.excite import Excitation
 
-    chirp, run = chirp_run(
+    excitation = Excitation(
         rig,
         controller,
         amplitude=amplitude,
@@ -59,17 +60,23 @@ def command(
         confirm=yes or options.ask,
         keep=False,
     )
-    unit, band = run.rig.time_unit, f"{chirp.start_frequency:g} to {chirp.end_frequency:g}"
-    warn(*chirp.notes, label="Note")
-    warn(f"{chirp.describe(run.rig)}, {band} rad/{unit} in {chirp.duration:g} {unit}.", label="Sweep")
-    result = complete_with_status(run.rig.name, run)
+    loaded = excitation.rig
+    result = excitation.complete(
+        partial(complete_with_status, loaded.name), lambda label, text: warn(text, label=label)
+    )
     if result.trip in (TripCause.TRAVEL, TripCause.SPEED, TripCause.LIMIT_SWITCH, TripCause.WRONG_MODEL):
-        warn(f"The rig moves more than its model says. Try --amplitude {chirp.amplitude / 2:.2g}.", label="Note")
+        gentler = excitation.chirp.amplitude / 2
+        warn(f"The rig moves more than its model says. Try --amplitude {gentler:.2g}.", label="Note")
+    if result.trip == TripCause.STUCK_ENCODER:
+        warn(
+            "If friction holds the rig, state it: the effort that just moves it is 'supervisor.dead_zone'.",
+            label="Note",
+        )
     if json or result.log is None:
-        report_result(run.rig, result, json=json)
+        report_result(loaded, result, json=json)
         return
     warn(*result.notes, label="Note")
-    exit_if_tripped(run.rig, result)
+    exit_if_tripped(loaded, result)
     _print_reach(result.log)
     say(f"{result.ticks} ticks, {result.missed} missed. The log is {result.log}.")
     quoted = f'"{result.log}"' if " " in str(result.log) else result.log

@@ -17,6 +17,7 @@ class TripCause(StrEnum):
     JUMPED_ENCODER = "jumped-encoder"
     WRONG_MODEL = "wrong-model"
     MOVING = "moving"  # at the start, when its sensors were to be zeroed
+    HARDLY_MOVED = "hardly-moved"  # raised after a sweep, so it is in no log
 
     # The device
     DEVICE = "device"  # its driver reported an error

@@ -5,10 +5,11 @@ import pytest
 import scipy.signal
 
 import rtctl
-from rtctl.bench.excite import excite, plan_chirp
-from rtctl.errors import RefusedError
+from rtctl.bench.chirp import plan_chirp
+from rtctl.bench.excite import excite
+from rtctl.errors import RefusedError, TripError
 from rtctl.rig.rig import Rig
-from tests.support import transfer_rig
+from tests.support import ScriptedClock, transfer_rig
 from tests.true_rigs import HEATER, PI, WARM
 
 
@@ -98,3 +99,61 @@ def test_the_command_tells_true_values(cli):
     y, words = rtctl.read_log("sweep.mcap")["y"], " ".join(told.out.split())
     assert "±10 % about 10 %" in told.err and "input 1 20 % 20 %" in words
     assert f"{100 * (y.max() - 23) / 62:.0f} % {y.min():.4g} to {y.max():.4g} degC" in words
+
+
+CARRIAGE = Rig(
+    {
+        "sample_time": 0.01,
+        "plant": {"masses": [2.77], "springs": [0, 0], "motor_gain": 3.5},
+        "actuator": {"limit": 10.0, "bits": 16},
+        "sensor": {"unit": "cm", "resolution": 0.000441306, "limit": 3.0},
+    }
+)
+LAG = transfer_rig(0.01, [10], [0.1, 1], actuator={"limit": 10}, sensor={"resolution": 0.1, "limit": 200})
+
+
+@pytest.mark.parametrize("gain", [0.4, 2])
+def test_a_free_carriage_is_held_within_its_travel_and_its_log_replays(gain, tmp_path):
+    result = excite(
+        CARRIAGE.replace(simulation={"friction": 1.0}), fast=True, scale={"gain": gain}, log=tmp_path / "s.mcap"
+    )
+    assert result.trip is None and "PD controller" in result.notes[0]
+    assert 0.5 < np.abs(result.data["y"]).max() < 1.5
+    assert rtctl.replay(result.log).identical
+
+
+def test_a_rig_that_friction_holds_is_swept_harder_but_never_past_the_amplitude_given(cli):
+    rig = LAG.replace(simulation={"friction": 1.5}, supervisor={"dead_zone": 2})
+    result = excite(rig, fast=True, duration=2, log="s.mcap")
+    assert rtctl.read_log("s.mcap")["d"].max() == pytest.approx(3, rel=0.01) and "swept again" in result.notes[0]
+    rig.save("rig.toml")
+    assert "hardly moved" in cli("excite rig.toml --fast --duration 2 --amplitude 1.2 -o t.mcap", status=1).err
+    assert rtctl.read_log("t.mcap")["d"].max() <= 1.2
+
+
+def test_a_sweep_that_the_model_finds_too_faint_is_raised_before_it_starts():
+    result = excite(LAG.replace(sensor={"resolution": 4.0}), fast=True, duration=2)
+    assert np.ptp(result.data["y"]) > 20 * 4.0 and not result.notes
+
+
+class DeadSensor(rtctl.Backend):
+    def __init__(self):
+        self.noise, self.efforts = np.random.default_rng(0), []
+        self.clock = ScriptedClock({})
+
+    def read(self, tick):
+        return [self.noise.normal(scale=0.5)]
+
+    def write(self, efforts):
+        self.efforts += efforts
+
+    def close(self):
+        pass
+
+
+def test_noise_is_no_motion_and_a_blind_sweep_stays_within_half_of_the_effort():
+    device, questions = DeadSensor(), []
+    with pytest.raises(TripError, match="hardly moved"):
+        rig = LAG.replace(supervisor={"check_encoders": False})
+        excite(rig, backend=device, duration=2, confirm=lambda question: not questions.append(question))
+    assert len(questions) == 1 and 3 < np.abs(device.efforts).max() <= 5
