@@ -130,12 +130,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--method")
     parser.add_argument("--seeds", nargs=2, type=int, default=(1000, 1200), metavar=("FIRST", "END"))
-    parser.add_argument("--shipped", action="store_true", help="the shipped rigs, with pid-lqr for several loops")
+    parser.add_argument("--shipped", action="store_true", help="the shipped rigs")
     arguments = parser.parse_args()
     rigs = map(rtctl.load_rig, shipped_rigs()) if arguments.shipped else map(ordinary_rig, range(*arguments.seeds))
     verdicts = []
     for rig in rigs:
-        verdicts.append(verdict := judge(rig, arguments.method or (None if rig.is_single_loop else "pid-lqr")))
+        verdicts.append(verdict := judge(rig, arguments.method))
         if verdict.faults:
             print(f"{rig.name}: {', '.join(verdict.faults)}. {' '.join(verdict.advice) or 'No advice.'}", flush=True)
     failed = [verdict for verdict in verdicts if verdict.faults]

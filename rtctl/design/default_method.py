@@ -1,4 +1,4 @@
-"""When a design that names no method leaves the usual one for `lqr`, with extra sensors."""
+"""When a design that names no method leaves the usual one for `lqr`: with several loops, or with extra sensors."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -28,6 +28,8 @@ def needs_every_sensor(rig: Rig) -> bool:
 def default_design(rig: Rig, options: Mapping[str, Any], design: Callable[[str], Controller]) -> Controller:
     """`design` takes a method's name. The usual one is kept if it is given its own options, or is not fragile."""
     given, usual = {name for name, value in options.items() if value is not None}, str(USUAL_METHOD)
+    if rig.has_model and rig.n_inputs > 1 and rig.n_inputs >= rig.n_outputs and given <= _SHARED_OPTIONS:
+        return design("lqr")
     reads_extra = extra_sensors(rig, options["sensors"]) if "sensors" in given else needs_every_sensor(rig)
     if not (reads_extra and given <= _SHARED_OPTIONS):
         return design(usual)

@@ -31,7 +31,7 @@ def design_controller(
 
     Options are those of `rtctl design` with "_" for "-", and `lambda_` for --lambda. docs/methods.md lists them.
     With `force=True`, a marginal or unstable loop gives its controller all the same, for a simulator only.
-    If no method is named, a rig that needs its extra sensors, such as a pendulum, gets "lqr".
+    If no method is named, a rig with several loops, or one that needs its extra sensors as a pendulum does, gets "lqr".
     """
     loaded, name, chosen = load_rig(rig), method.lower(), load_method(method)
     if isinstance(method, UnnamedMethod):

@@ -19,7 +19,7 @@ from rtctl.design.synthesis.tuning import (
     pole_near,
     time_constant_of,
 )
-from rtctl.design.synthesis.usability import USABLE_MS, rise_time
+from rtctl.design.synthesis.usability import AIMED_MS, AIMED_WORST_MS, USABLE_MS, rise_time
 from rtctl.lti.arrays import Array, ComplexArray
 from rtctl.lti.factors import Factors, product_at, sampled_factors
 from rtctl.lti.frequency import frequency_grid, mean_weights
@@ -27,7 +27,7 @@ from rtctl.rig.rig import Rig
 from rtctl.rig.uncertainty import covering_scales
 
 # What a default aims for. Each leaves a margin to what `usability` would warn of.
-_MS, _WORST_MS, _NOISE_SHARE, _SETTLING_RISE_TIMES = 2.0, 3.0, 0.02, 12.0
+_NOISE_SHARE, _SETTLING_RISE_TIMES = 0.02, 12.0
 _COARSE_LADDER, _FINE_LADDER = 1.3 ** np.arange(-14, 15), 1.06 ** np.arange(-3, 4)  # factors on λ
 _EXTRA_ORDERS = (0, 1, 2, 4)
 _DAMPINGS = (0.7, 0.4, 0.25, 0.15)
@@ -109,7 +109,7 @@ class _Loops:
         closed = self._closed_loop(problem, filter_poles)
         # Noise changes far more steeply with λ than the other figures do, so about its square root is compared.
         noise = float(self._noise_weights @ np.abs(closed) ** 2) ** 0.2
-        excess = float(np.max([excess, np.abs(1 - closed).max() / _MS, noise]))
+        excess = float(np.max([excess, np.abs(1 - closed).max() / AIMED_MS, noise]))
         if excess <= bar and self._robust and self._rig.uncertainty:
             excess = max(excess, self._worst_excess(closed))
         return excess if excess >= 0 else math.inf  # NaN, from a singular problem
@@ -146,7 +146,7 @@ class _Loops:
         turns = np.angle(ratios[:, 1:] / ratios[:, :-1]).sum(axis=1)
         worst_ms = np.abs(sensitivities / ratios).max() if np.abs(turns).max() < np.pi / 2 else math.inf
         # This stays below 2, so an uncertainty that no tuning survives does not excuse a poor nominal loop.
-        return 2 / (1 + _WORST_MS / float(worst_ms))
+        return 2 / (1 + AIMED_WORST_MS / float(worst_ms))
 
     @cached_property
     def _uncertain_plants(self) -> tuple[ComplexArray, ComplexArray]:

@@ -23,7 +23,7 @@ from rtctl.design.synthesis.placement import Placement, PlacementProblem, can_ca
 from rtctl.design.synthesis.room import effort_size
 from rtctl.design.synthesis.setpoint import smooth_setpoint
 from rtctl.design.synthesis.tuning import dominant_time, filter_order, filter_pole, pole_near, time_constant_of
-from rtctl.design.synthesis.usability import rise_time
+from rtctl.design.synthesis.usability import AIMED_WORST_MS, rise_time
 from rtctl.errors import DesignError
 from rtctl.lti.arrays import Array, ComplexArray
 from rtctl.lti.discrete import DiscreteSystem
@@ -35,7 +35,7 @@ from rtctl.lti.zero_pole import ZeroPole, among, zero_pole
 from rtctl.rig.rig import Rig, Scale
 
 _DAMPING_FOR_UNDAMPED = 0.2
-_USUAL_MS, _USUAL_WORST_MS = 1.8, 3.0
+_USUAL_MS = 1.8
 _REMEDY = "Choose a --lambda nearer to the plant's own time constants, raise 'sample_time', or leave --lambda out."
 
 
@@ -178,7 +178,7 @@ def default_spec(rig: Rig, plant: ZeroPole, spec_for: Callable[[float], ImcFilte
         loop = spec.continuous()
         excess = loop.ms() / _USUAL_MS
         if regions and (best is None or excess < best[0]):
-            excess = max(excess, _worst_peak(regions, loop) / _USUAL_WORST_MS)
+            excess = max(excess, _worst_peak(regions, loop) / AIMED_WORST_MS)
         if best is None or excess < best[0]:
             sampled = spec.sampled_loop()
             excess = max(excess, sampled.ms() / _USUAL_MS, noise_ratio(rig, sampled))

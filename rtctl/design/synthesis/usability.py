@@ -16,6 +16,7 @@ from rtctl.lti.zero_pole import zero_pole
 from rtctl.rig.rig import Rig
 
 USABLE_MS, USABLE_RISE_TIMES = 2.5, 15
+AIMED_MS, AIMED_WORST_MS = 2.0, 3.0  # of a default tuning; the textbook's bound, and a margin to a fragile loop
 _SETTLED_BAND = 0.02
 _PUSH_SHARE = 0.1  # of half the effort's range
 _LEAST_RISE_TICKS = 4

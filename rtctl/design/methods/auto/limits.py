@@ -14,6 +14,7 @@ from rtctl.controller.form import Controller
 from rtctl.design.synthesis.disturbances import Disturbances
 from rtctl.design.synthesis.room import effort_size
 from rtctl.design.synthesis.tuning import default_lambda
+from rtctl.design.synthesis.usability import AIMED_MS
 from rtctl.lti.arrays import Array
 from rtctl.lti.discrete import DiscreteSystem
 from rtctl.lti.kernel import simulate
@@ -22,7 +23,6 @@ from rtctl.rig.rig import Extra, Rig
 DELAY_MARGIN = "min_delay_margin"
 COUNT_NOISE = "max_effort_noise"
 SENSITIVITY_LIMITS = ("max_sensitivity", "max_worst_sensitivity")
-_USUAL_MS = 2.0
 _WORST_OVER_NOMINAL = 1.25
 _NOISE_SHARE = 0.01  # of `effort_size`, rms
 _NOISE_OVER_PLANT_INVERSE = 20.0
@@ -38,7 +38,7 @@ def floor_of(name: str) -> int:
 
 
 def default_limits(rig: Rig, max_sensitivity: float | None, extra: Extra = ()) -> dict[str, float]:
-    ms = max_sensitivity or _USUAL_MS
+    ms = max_sensitivity or AIMED_MS
     name = "max_noise"
     if rig.resolutions and math.isfinite(effort_size(rig)):
         noise = _NOISE_SHARE * effort_size(rig)

@@ -10,6 +10,7 @@ import numpy as np
 from rtctl.analysis.summary import rounding_rms
 from rtctl.design.synthesis.room import effort_sizes
 from rtctl.design.synthesis.state_feedback import StateFeedback, StateModel
+from rtctl.design.synthesis.usability import AIMED_MS, AIMED_WORST_MS
 from rtctl.lti.arrays import Array, ComplexArray
 from rtctl.lti.discrete import DiscreteSystem
 from rtctl.lti.frequency import angle_grid, largest_gain, mean_weights, on_circle
@@ -19,7 +20,7 @@ from rtctl.rig.uncertainty import covering_scales
 
 Tuning = Mapping[str, float]  # a positive value for each thing that is searched
 
-_MS, _WORST_MS, _NOISE_SHARE = 2.0, 3.0, 0.01  # the aims, inside what a design warns of
+_NOISE_SHARE = 0.01  # an aim, well inside what a design warns of
 _QUIET_SHARE = 0.003  # of the effort's size: noise well below this costs nothing
 _PENALTY = 25.0  # missing an aim by 1 % must buy this many per cent of the cost
 _ASSUMED_COUNTS = 4096  # over its size, for a sensor with no stated resolution
@@ -118,7 +119,7 @@ class _Loops:
         cost += sum(math.log(_power(error / sizes[:, None], self._step_shares)) for error in errors)
 
         heights = np.array([self._sensitivity(plant, -from_sensors) for plant in plants])
-        excesses = [heights[0].max() / _MS, (math.sqrt(noise) / _NOISE_SHARE) ** 0.25]
+        excesses = [heights[0].max() / AIMED_MS, (math.sqrt(noise) / _NOISE_SHARE) ** 0.25]
         if len(plants) > 1:
             # Each loop's characteristic polynomial over the nominal one makes no net turn, if that loop is stable.
             polynomials = (returns[..., 0, 0] if returns.shape[2] == 1 else np.linalg.det(returns)) * self._denominators
@@ -126,7 +127,7 @@ class _Loops:
             is_stable = np.abs(np.angle(ratios[:, 1:] / ratios[:, :-1]).sum(axis=1)).max() < np.pi / 2
             worst_ms = (heights[1:, :-1] * _sharpening(ratios)).max()
             # This stays below 2, so an uncertainty that no tuning survives does not excuse a poor nominal loop.
-            excesses.append(2 / (1 + _WORST_MS / worst_ms) if is_stable else 2.0)
+            excesses.append(2 / (1 + AIMED_WORST_MS / worst_ms) if is_stable else 2.0)
         return cost + _PENALTY * float(np.log(np.maximum(excesses, 1.0)).sum())
 
     def _sensitivity(self, plant: ComplexArray, feedback: ComplexArray) -> Array:
