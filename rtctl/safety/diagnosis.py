@@ -8,13 +8,14 @@ from rtctl.safety import allowances
 from rtctl.safety.balance import Balance, copy_factor, spread
 from rtctl.safety.causes import TripCause
 from rtctl.safety.history import History
+from rtctl.safety.observer import full_accelerations
 from rtctl.safety.springs import Springs
 
 # Each cause with where it holds, as (channels, plants). The first that holds counts.
 Findings = list[tuple[TripCause, Array]]
 
 _SHORTEST_HISTORY_TICKS = 512
-_TURNING_NOISES = 7  # in a tick; no push of a hand turns a cart round that moves as fast as this
+_TURNING_NOISES = 2, 7  # in a tick: what noise cannot turn round, and what a hand cannot on the ECP 210 at 100 Hz
 _MOMENTS = np.linspace(0, 1, 9)  # of a span over which a reading is compared with its drive
 _GAIN_RANGE = 2.0  # within this factor of 1, a gain may be sound: a gain 25 % high on a mass 25 % light, and friction
 
@@ -29,7 +30,7 @@ class Diagnosis:
         self._sensors = np.tile(np.arange(rig.n_sensors), 2)  # of each equation
         self._reach = np.array(rig.sensor_reach)[self._sensors, None]
         self._noise = balance.noise[:, None]
-        self._least_stride = _TURNING_NOISES * allowances.noise(rig)[self._sensors, None]
+        self._least_stride = _least_strides(rig)[self._sensors, None]
         self._efforts, self._loads = balance.motors, balance.loads
         # A sensor's zero may be off, or the rig may have been let go away from rest. Either explains this much.
         self._first_load = self._loads[0] @ first[balance.channels]
@@ -172,3 +173,10 @@ class Diagnosis:
             change = stretch - self._stretches(ticks[1:2, None], plants)[0]
             found &= np.abs(self._loads[0] @ change) > np.abs(self._balance.drive[0] @ change) + self._friction
         return np.asarray(found)
+
+
+def _least_strides(rig: Rig) -> Array:
+    """From which a turn within a tick is no push of a hand. A hand can do less in a shorter tick."""
+    low, high = np.outer(_TURNING_NOISES, allowances.noise(rig))
+    by_hand = allowances.largest_load(rig) * full_accelerations(rig) * rig.sample_time**2 / 2 if rig.chain() else high
+    return np.asarray(np.clip(by_hand, low, high))

@@ -84,3 +84,10 @@ def test_messages_name_the_flags_that_the_command_has():
 def test_the_help_lists_the_methods_without_numpy():
     program = "import sys, rtctl.cli.design as d; assert 'mu-optimal' in d._METHODS and 'numpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_rig_with_several_loops_gets_lqr_when_no_method_is_named():
+    plant = {"num": [[[2.0], [1.0]], [[1.0], [3.0]]], "den": [1.0, 1.0]}
+    controller = rtctl.design_controller(rig := rtctl.Rig({"sample_time": 0.05, "plant": plant}))
+    outputs = rtctl.run(rig, controller, setpoint=[1.0, -1.0], duration=10, fast=True).data.signal("y")
+    assert controller.method == "lqr" and outputs[-1] == pytest.approx([1.0, -1.0], abs=0.01)

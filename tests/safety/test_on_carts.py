@@ -110,6 +110,13 @@ def test_a_sound_cart_at_rest_is_nudged_gently_and_the_log_replays(gap):
     assert any("brief nudge" in note for note in result.notes)
 
 
+def test_an_encoder_that_reverses_at_a_gentle_speed_is_seen_on_that_tick():
+    rig, controller = lab("rigid, damped")
+    metal, sine = metal_of(rig, fault=("reversed", 0.78, 0, 0.0)), ["setpoint:sine:amplitude=0.9,frequency=4"]
+    result, _ = run_on(metal, rig, controller, signals=sine, duration=1.5)
+    assert result.trip == "reversed-encoder" and result.ticks * rig.sample_time < 0.8
+
+
 def test_a_brake_that_drives_the_wrong_way_is_cut_short():
     """The cart rolls too gently for a reversed encoder to show, until the brake pushes."""
     rig, _ = lab("rigid, damped")
