@@ -30,6 +30,7 @@ class Diagnosis:
         self._sensors = np.tile(np.arange(rig.n_sensors), 2)  # of each equation
         self._reach = np.array(rig.sensor_reach)[self._sensors, None]
         self._noise = balance.noise[:, None]
+        self._notable_load = np.maximum(self._friction + balance.rounding[:, None], self._noise)
         self._least_stride = _least_strides(rig)[self._sensors, None]
         self._efforts, self._loads = balance.motors, balance.loads
         # A sensor's zero may be off, or the rig may have been let go away from rest. Either explains this much.
@@ -137,7 +138,7 @@ class Diagnosis:
         """Whether, since the last of these moments, a sensor has mirrored its drive; whether a missing spring explains
         that better; and whether the load has copied the effort. A real load would not follow their every turn."""
         changes = stretches - stretches[-1]
-        is_notable = np.abs(self._loads[0] @ changes[0]) > np.where(np.isinf(self._noise), np.inf, self._friction)
+        is_notable = np.abs(self._loads[0] @ changes[0]) > self._notable_load
         found = np.zeros((3, *is_notable.shape), dtype=bool)
         if (some := is_notable.any(axis=0)).any():
             changes = changes[:, :, some]

@@ -33,9 +33,12 @@ def require_single_loop(rig: Rig, method: str) -> None:
     if not rig.is_single_loop:
         others = listing(methods_that(lambda each: each.multivariable and not each.needs_options))
         pids = " Or give --method pid a gain for each loop." if rig.n_inputs == rig.n_outputs else ""
+        remedy = f"Use {others}, or choose one output with plant.controlled.{pids}"
+        if rig.n_inputs == 1:  # no method could hold them all
+            remedy = "Name the output that has the set-point, as in plant.controlled = 1. --sensors reads the others."
         raise DesignError(
             f"'{method}' is for one input and one output, but {rig.source} has {rig.n_inputs} and {rig.n_outputs}. "
-            f"Use {others}, or choose one output with plant.controlled.{pids}"
+            + remedy
         )
 
 
