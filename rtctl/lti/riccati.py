@@ -70,5 +70,20 @@ def kalman_gain(a: Array, c: Array, process: Array, sensor: Array) -> Array:
         return np.zeros(c.T.shape)
     scale = 1 / np.sqrt(np.diag(sensor))  # sensors' variances may be many decades apart
     seen, noise = scale[:, None] * c, sensor * np.outer(scale, scale)
-    covariance = scipy.linalg.solve_discrete_are(a.T, seen.T, (process + process.T) / 2, noise)
+    equation = a.T, seen.T, (process + process.T) / 2, noise
+    try:
+        covariance = scipy.linalg.solve_discrete_are(*equation)
+    except ValueError:  # SciPy cannot sort the eigenvalues for about one noise level in twenty on a pendulum
+        covariance = _by_doubling(*equation)
     return np.asarray(np.linalg.solve(seen @ covariance @ seen.T + noise, seen @ covariance).T * scale)
+
+
+def _by_doubling(a: Array, b: Array, q: Array, r: Array) -> Array:
+    """The stabilising solution of the discrete Riccati equation. Each step doubles the horizon."""
+    reach, cost = b @ np.linalg.solve(r, b.T), q
+    for _ in range(40):
+        ahead, spread = np.hsplit(np.linalg.solve(np.eye(len(a)) + reach @ cost, np.hstack([a, reach])), 2)
+        a, reach, cost = a @ ahead, reach + a @ spread @ a.T, cost + a.T @ cost @ ahead
+    if not np.abs(a).max() < 1e-12:  # by now it is the closed loop to a very high power
+        raise np.linalg.LinAlgError("The Riccati equation has no stabilising solution.")
+    return cost

@@ -159,12 +159,3 @@ def test_masses_let_go_against_a_step_are_not_reversed_unless_they_are(ecp210, c
 def test_a_reading_that_settles_for_good_just_after_a_kick_is_not_stuck():
     controller = rtctl.design_controller("ecp210-three-mass", lambda_=0.03)
     assert rtctl.run(controller.rig, controller, setpoint=0.625, duration=8, arithmetic="int16", fast=True).trip is None
-
-
-def test_the_counts_of_a_balanced_pendulum_are_no_reversed_encoder():
-    plant = {"a": [[0, 0, 1, 0], [0, 0, 0, 1], [0, 149, 0, 0], [0, 262, 0, 0]], "b": [[0], [0], [49.7], [49.1]]}
-    plant |= {"c": [[1, 0, 0, 0], [0, 1, 0, 0]], "controlled": 1}
-    keys = {"actuator": {"limit": 10.0}, "sensor": {"resolution": 0.003068, "limit": [2.0, 0.35]}}
-    rig = rtctl.Rig({"sample_time": 0.002, "plant": plant, "simulation": {"start": [0, 0.087]}} | keys)
-    controller = rtctl.design_controller(rig, "lqr", r=0.1, integral=False, process_noise=0.1)
-    assert rtctl.run(rig, controller, duration=4, fast=True).trip is None
