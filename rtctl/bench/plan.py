@@ -167,6 +167,7 @@ class RunPlan:
 
     def checked_runnable(self, given: ControllerLike, arithmetic: Arithmetic) -> RunnableController:
         runnable = self.gate.admit(load_controller(given), arithmetic)
+        _ = runnable.start_rule  # found now, or a tick would wait for it
         notes = [*(runnable.integer.notes if runnable.integer else ()), *self.gate.cautions(runnable.controller)]
         self.notes += [note for note in notes if note not in self.notes]
         return runnable

@@ -64,7 +64,6 @@ class RemoteSession:
         self._link.send("hold", target, values)
 
     def switch(self, runnable: RunnableController) -> None:
-        _ = runnable.start_rule  # found here, it goes along
         self._link.send("switch", runnable)
         self.catch_up(0.0)
 
