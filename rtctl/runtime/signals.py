@@ -75,7 +75,7 @@ class Signals:
         ticks = np.concatenate(
             [np.arange(min(self.ticks, 20_000)), spread, changes, np.subtract(changes, 1), [self.ticks - 1]]
         )
-        return np.clip(ticks, 0, self.ticks - 1)
+        return np.asarray(np.clip(ticks, 0, self.ticks - 1))
 
     def tick_at(self, time: float) -> int:
         """The first tick at or after a time."""

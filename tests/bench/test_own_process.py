@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import math
 import os
 import signal
 import subprocess
@@ -133,3 +134,15 @@ def test_a_full_disk_in_the_logs_process_trips():
     options = OPTIONS | {"log": "/dev/full", "overwrite": True, "duration": 60}
     result = rtctl.Run(RIG.replace(sample_time=0.001), **options).complete_here()
     assert (result.trip, motor()[-1]) == ("log-error", 0) and "No space" in result.message
+
+
+def test_a_run_whose_logs_process_is_killed_trips():
+    def step(r, y, last_u):
+        if last_u:
+            for process in set(psutil.Process().children()) - others:
+                process.kill()
+        return 1.0
+
+    others = set(psutil.Process().children())
+    result = rtctl.run(RIG.replace(sample_time=0.001), step, backend="filed", confirm=True, log="run.mcap", duration=60)
+    assert (result.trip, motor()[-2:]) == ("log-error", [1, 0]) and math.isnan(result.ise)
