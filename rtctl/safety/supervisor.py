@@ -35,11 +35,13 @@ class Supervisor:
         self._guard = GapGuard(rules) if guards_gaps and rules.observer else None
         self._nudges = nudges_for(rig) if nudges else []
         self._recovery = gap_recovery(rig, rules.observer) if rules.observer else None
-        foresights = filter(None, (rules.foresight, self._guard.foresight if self._guard else None))
+        foresights = list(filter(None, (rules.foresight, self._guard.foresight if self._guard else None)))
+        self._first_stops = [foresight.stops[0] for foresight in foresights]
         bounds = [foresight.bound for foresight in foresights] or [np.zeros(rig.n_sensors + rig.n_inputs + 1)]
         self._tracker = Tracker(rules, np.max(bounds, axis=0))
         self._look, self._advance = self._tracker.look, self._tracker.advance
         self._rest = np.array([*rig.operating_point.readings, *rig.operating_point.efforts, 0.0])[:, None]
+        self._rest_efforts = rig.operating_point.efforts
         self._diagnosis: Diagnosis | None = None
         self._fresh: deque[tuple[Vector, Vector, float]] = deque(maxlen=1)  # rows that the history has not had yet
         self._tick = self._gap_ticks = 0
@@ -74,12 +76,13 @@ class Supervisor:
             self._recover(sensors)
         if self._nudges:
             commands = self._nudged(sensors, commands)
-        drives, applied, clipped, nearness, suspicion = self._look(sensors, commands, loads)
+        drives, applied, clipped, is_outside, nearness, suspicion = self._look(sensors, commands, loads)
+        is_near = is_outside or not (nearness < 1 or self._can_stop(drives))
         self._fresh.append((sensors, self.drives, 0.0))
         self._tick += 1
-        if clipped or self._is_watchful or not (nearness < 1 and suspicion < 1):
+        if clipped or self._is_watchful or is_near or not suspicion < 1:
             asked = [command + load for command, load in zip(commands, loads, strict=True)]
-            if limited := self._examine(sensors, asked, drives, is_near=not nearness < 1, is_suspect=suspicion >= 1):
+            if limited := self._examine(sensors, asked, drives, is_near=is_near, is_suspect=suspicion >= 1):
                 drives, applied = limited, [drive - load for drive, load in zip(limited, loads, strict=True)]
         self._advance(drives)
         self.sensors, self.drives = sensors, drives
@@ -145,6 +148,11 @@ class Supervisor:
             nudged[nudge.effort] += push
         return nudged
 
+    def _can_stop(self, drives: Vector) -> bool:
+        """The cheap bound is often too cautious. One product settles most of those ticks, in a tenth of a verdict."""
+        situation = self._situation(drives)
+        return all(stop.dot(situation).max(initial=0.0) <= 1 for stop in self._first_stops)
+
     def _recover(self, sensors: Vector) -> None:
         if ticks := self._gap_ticks:  # a whole gap's travel would look like speed, and a verdict on it takes long
             self._tracker.recall([y - (y - last) / (1 + ticks) for y, last in zip(sensors, self.sensors, strict=True)])
@@ -196,5 +204,5 @@ class Supervisor:
         return Tick(_THE_PLANT, readings, strides, wanted, saturated, self._situation(drives), suspect, stopping)
 
     def _situation(self, drives: Vector) -> Array:
-        pushes = np.subtract(drives, self._rig.operating_point.efforts)
+        pushes = map(sub, drives, self._rest_efforts)
         return np.array([*self._tracker.estimate(), *pushes, 1.0])[:, None]

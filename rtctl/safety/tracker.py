@@ -15,12 +15,12 @@ from rtctl.safety.rules import Rules
 class Tracker:
     """The observer of one rig, in true units. Each tick calls `look` and then `advance`; a missed one only `advance`.
 
-    `look(sensors, commands, loads)` gives the drives, the efforts applied, how many were clipped, the nearness and
-    the suspicion. Below a nearness of 1 neither a limit nor the foresight can trip. Below a suspicion of 1 no diagnosis
-    is due.
+    `look(sensors, commands, loads)` gives the drives, the efforts applied, how many were clipped, whether a limit may
+    have been passed, the nearness and the suspicion. Below a nearness of 1 the foresight cannot trip. Below a suspicion
+    of 1 no diagnosis is due.
     """
 
-    look: Callable[[Vector, Vector, Vector], tuple[Vector, Vector, float, float, float]]
+    look: Callable[[Vector, Vector, Vector], tuple[Vector, Vector, float, bool, float, float]]
     advance: Callable[[Vector], None]  # by the drives that went out
     predict: Callable[[], Vector]
     shift: Callable[[Vector], None]  # adds to the observer's states
@@ -63,14 +63,14 @@ class Tracker:
                 look += [f"pace{i} = ({y} - {previous[i]})*{number(1 / rig.speed_limits[i] / rig.sample_time)}"]
                 look += [f"{previous[i]} = {y}"]
                 shares.append(f"pace{i}")
-        nearness = "+".join(f"{share}*{share}" for share in shares)
-        nearness += "+" + weighted_sum(bound, [*map(_size, [*estimate, *errors, *deviations]), "1.0"])
+        is_outside = " or ".join(f"not -1.0 < {share} < 1.0" for share in shares)
+        nearness = weighted_sum(bound, [*map(_size, [*estimate, *errors, *deviations]), "1.0"])
         load_weights, error_weights = rules.suspicion_weights()
         found_loads = observer.states[len(observer.states) - len(load_weights) :]
         known_loads = names("known", len(found_loads))
         news = [*map("{} - {}".format, found_loads, known_loads), *errors]
         suspicion = weighted_sum([*load_weights, *error_weights], list(map(_size, news)))
-        look.append(f"return {listed(drives)}, {listed(commands)}, clipped, {nearness}, {suspicion}")
+        look.append(f"return {listed(drives)}, {listed(commands)}, clipped, {is_outside}, {nearness}, {suspicion}")
 
         extras = names("extra", len(observer.states))
         self.look, self.advance, self.predict, self.shift, self.estimate, self.note_loads, self.recall = (
