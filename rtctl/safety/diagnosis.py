@@ -36,6 +36,7 @@ class Diagnosis:
         # A sensor's zero may be off, or the rig may have been let go away from rest. Either explains this much.
         self._first_load = self._loads[0] @ first[balance.channels]
         self._is_driven = np.count_nonzero(self._efforts, axis=1)[:, None] > 0
+        self._coasts = bool((rig.sensed_model().poles() == 0).any())
         self._springs = Springs(balance, first, self._friction)
         self._frozen_at = np.full(self._first_load.shape, -2)  # the standstill that the next belongs to
         self._frozen_loads = np.empty((len(self._loads), *self._first_load.shape))
@@ -52,9 +53,10 @@ class Diagnosis:
 
         is_mirror, is_slack, is_wrong = self._copies(stretches)
         if (is_mirror | is_wrong).any():
-            # A chance likeness is either small or short. Each tick gained here is speed that a cut would leave.
+            # On a rig that coasts, each tick gained here is speed that a cut would leave, and a chance likeness is
+            # either small or short. On any other, a slow push against a loop as stiff as the spring would look alike.
             is_large = self._changes_by_more(stretches, swing)
-            is_mirror &= is_large | self._copies(self._moments(2 * span, plants))[0]
+            is_mirror &= is_large | (self._coasts and self._copies(self._moments(2 * span, plants))[0])
             is_mirror, is_wrong = is_mirror & ~is_slack, (is_wrong & is_large) | (is_mirror & is_slack)
         if tick <= 1.5 * span:  # a rig that was let go met a step of load, which may match one of its effort
             was_at_rest = (np.abs(self._first_load[:, plants]) <= swing).all(axis=0)
@@ -66,7 +68,8 @@ class Diagnosis:
         if (some := is_stopping | is_far).any():  # a slow loop shows its fault only over the whole history
             long = self._moments(min(tick + 1, self.history.length - self._age - 1), plants[some])
             is_mirror, is_slack, _ = self._copies(long)
-            is_overloaded[:, some] |= self._springs.are_cancelled(long)
+            for moments in (long, self._moments(2 * span, plants[some])):
+                is_overloaded[:, some] |= self._springs.are_cancelled(moments)
             if is_mirror.any():
                 is_reversed[:, some] |= is_mirror & ~is_slack & self._changes_by_more(long, self._friction)
         if is_stopping.any():

@@ -30,13 +30,14 @@ class Springs:
         return np.tile(self._has_parted[:, plants], (2, 1))
 
     def are_cancelled(self, stretches: Array) -> Array:
-        """Whether the load has cancelled a spring on both sides of its rest. A hand that pushes does so on one."""
+        """Whether the load has cancelled a spring all through a move that the motor took part in."""
         balance, loads = self._balance, self._balance.loads[0] @ stretches
-        found = (loads.min(axis=0) < -self._friction) & (loads.max(axis=0) > self._friction)
-        found &= np.ptp(balance.motors @ stretches, axis=0).max(axis=0) > self._friction  # so not swung by hand alone
+        found = np.ptp(loads, axis=0) > 2 * self._friction
+        found &= np.ptp(balance.motors @ stretches, axis=0).max(axis=0) > self._friction  # so not moved by hand alone
         if found.any():
-            shares = np.array([copy_factor(loads, spring @ stretches) for spring in balance.springs])
-            found &= (np.abs(shares - 1) < PARAMETER_ERROR).any(axis=0)
+            pulls, changes = balance.springs[:, None] @ stretches, loads - loads.mean(axis=0)
+            shares = [(copy_factor(loads, pull), copy_factor(changes, pull - pull.mean(axis=0))) for pull in pulls]
+            found &= (np.abs(np.array(shares) - 1) < PARAMETER_ERROR).all(axis=1).any(axis=0)
         if found.any():  # in a quick swing, a heavier mass looks the same
             found &= (balance.least_load(balance.loads[:, None] @ stretches) > 0).any(axis=0)
         return np.asarray(found)
