@@ -1,4 +1,4 @@
-"""The Arduino sketches in simavr: python -m benchmarks.arduino [paper] [edges] [memory] [heater] [boot]
+"""The Arduino sketches in simavr: python -m benchmarks.arduino [paper] [link] [edges] [memory] [heater] [boot]
 
 Time is emulated, so every figure repeats exactly, whatever this computer is doing.
 """
@@ -36,29 +36,31 @@ def paper(builder):
                 f"trip {result.trip}, stack {emulated.stack_bytes()} B"
             )
         print(f"{board}: {build.flash_bytes} B of flash, {build.static_bytes} B of variables")
-        backend = Board(build).backend()
+
+
+def link(builder):
+    for baud_rate in (115_200, 500_000, 1_000_000):
+        backend = Board(builder.build(ECP210.replace(serial={"baud_rate": baud_rate}), "uno")).backend()
         backend.open()
-        print(f"{board}: round trip {1e3 * np.median(backend.round_trips_s(20)):.2f} ms at 115200 baud")
+        print(f"round trip {1e3 * np.median(backend.round_trips_s(20)):.2f} ms at {baud_rate} baud")
 
 
 def edges(builder):
-    """The highest total rate, to 10 %, at which a run of 30 ticks neither trips nor misses a tick."""
+    """The highest total rate, to 6 %, at which a run of 30 ticks neither trips nor misses a tick."""
     controller, places = loops()
     unsupervised = {"saturation_time": 10.0, "check_encoders": False}
     rig = ECP210.replace(uncertainty=None, sensor={"limit": 1e4, "speed_limit": None}, supervisor=unsupervised)
     one_port = {"encoder_a": ["A0", "A2"], "encoder_b": ["A1", "A3"]}
     for name, board, on, keys, shares in (
         ("uno, one encoder turning", "uno", None, {}, (1, 0)),
-        ("uno, both", "uno", None, {}, (0.48, 0.52)),
         ("uno, both on one port", "uno", None, {"arduino": one_port}, (0.48, 0.52)),
-        ("uno, both, at 1 Mbaud", "uno", None, {"serial": {"baud_rate": 1_000_000}}, (0.48, 0.52)),
         ("mega, both", "mega", None, {}, (0.48, 0.52)),
         ("generic on a mega, both", "generic", "mega", {}, (0.48, 0.52)),
     ):
         build = builder.build(rig.replace(**keys), board, on)
         for place, options in places.items():
-            counted, lost, why = 10_000, 160_000, None
-            while lost > 1.1 * counted:
+            counted, lost, why = 20_000, 100_000, None
+            while lost > 1.06 * counted:
                 rate = (counted * lost) ** 0.5
                 emulated = Board(build)
                 emulated.speeds_once_enabled = np.multiply(shares, rate)
@@ -108,7 +110,7 @@ def boot(builder, board="mega", bootloader=MEGA_BOOTLOADER):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (paper, edges, memory, heater, boot)}
+    parts = {part.__name__: part for part in (paper, link, edges, memory, heater, boot)}
     with tempfile.TemporaryDirectory() as folder:
         builder = Builder(Path(folder))
         for name in sys.argv[1:] or parts:

@@ -42,6 +42,14 @@ class Interrupts(NamedTuple):
     settings: dict[str, int]  # of the registers that are set once
     enables: dict[str, int]  # of EIMSK and PCICR
 
+    @property
+    def handlers(self) -> dict[tuple[str, ...], list[str]]:
+        """Each distinct list of calls, and the vectors that share it."""
+        shared = defaultdict(list)
+        for vector, calls in self.calls.items():
+            shared[tuple(calls)].append(vector)
+        return shared
+
 
 def baud_divisor(rig: Rig, chip: AvrChip) -> int:
     """At the port's double speed, where a bit takes 8 ticks of the divided clock."""

@@ -4,8 +4,10 @@ import ctypes
 import re
 import subprocess
 from collections import deque
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -145,12 +147,11 @@ class Board:
         self.sleep(0.0 if bootloader else _START_S)
 
     def backend(self, rig=None):
-        backend = SerialBackend(rig or self.build.rig, "emulator", connect=lambda url, baud: self, now=self.now)
-        backend.clock = self
-        return backend
+        return SerialBackend(rig or self.build.rig, "emulator", connect=lambda url, baud: self, now=self.now)
 
     def run(self, controller=None, **options):
-        return rtctl.run(self.build.rig, controller, backend=self.backend(), confirm=True, **options)
+        with ordinary_priority():
+            return rtctl.run(self.build.rig, controller, backend=self.backend(), clock=self, confirm=True, **options)
 
     def set_switch(self, number, *, hit):
         signal = f"Limit switch {number}"
@@ -260,6 +261,11 @@ class Board:
             else:
                 pins = (self._pins[f"Sensor {i + 1}, encoder {line}"] for line in "AB")
                 self._c.turn(self._board, i, *pins, ctypes.c_int64(round(count)), ctypes.c_uint64(_SLICE_CYCLES))
+
+
+def ordinary_priority():
+    """Emulated time never sleeps, so a run with real-time priority would starve the machine."""
+    return patch("rtctl.runtime.session.real_time", lambda helpers: nullcontext([]))
 
 
 def _array(address, kind, length):

@@ -1,5 +1,8 @@
 """The sketches, built as the IDE builds them, and judged from their pins. Each is built once."""
 
+import re
+import subprocess
+
 import numpy as np
 import pytest
 
@@ -162,6 +165,11 @@ def test_a_rig_that_outruns_the_board_is_stopped_and_told_why_while_it_still_spi
     assert trip.cause == "lost-counts" and "sensor 2" in str(trip)
 
 
+def test_no_interrupt_calls_another_which_would_let_them_nest_until_the_stack_overflows(build):
+    listing = subprocess.check_output(["avr-objdump", "-d", build.hex.with_suffix(".elf")], text=True)
+    assert re.search(r"jmp\t.*<__vector_\d+>", listing) and not re.search(r"call\t.*<__vector_\d+>", listing)
+
+
 @pytest.mark.parametrize("name", ["uno", "mega"])
 def test_every_edge_is_counted_at_the_rate_that_the_board_states(builds, name):
     board = Board(builds[name])
@@ -194,7 +202,14 @@ def test_a_flood_of_requests_holds_up_no_tick(builds, diophantine, int16):
     board = Board(builds["uno"])
     backend = board.backend()
     run = rtctl.Run(
-        backend.rig, diophantine, backend=backend, on_device=True, arithmetic=int16, confirm=True, duration=0.1
+        backend.rig,
+        diophantine,
+        backend=backend,
+        clock=board,
+        on_device=True,
+        arithmetic=int16,
+        confirm=True,
+        duration=0.1,
     )
     write, floods = board.write, [[messages.HELLO] * 6]
 
