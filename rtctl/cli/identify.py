@@ -23,7 +23,7 @@ def command(
     outputs: log_options.OutputColumns = None,
     order: Annotated[int | None, typer.Option(help="The number of poles.  [default: chosen from the data]")] = None,
     model: Annotated[
-        str, typer.Option(help="transfer, chain (with dry friction) or linear-chain. auto follows the logged rig.")
+        str, typer.Option(help="transfer, motor or chain (both with dry friction), or linear-chain. auto chooses.")
     ] = "auto",
     also: Annotated[
         list[str] | None, typer.Option(metavar="IN=OUT,...", help="Another experiment in the first log. Repeatable.")
@@ -76,7 +76,7 @@ def command(
     warn(*found.notes, label="Note")
     if json:
         each = [{"name": e.record.name, "fit": e.fit, "fitted": e.is_fitted} for e in found.experiments]
-        fields = {name: getattr(found, name) for name in (*_FIELDS, "outputs", "time_unit", "notes")}
+        fields = {name: getattr(found, name) for name in (*_FIELDS, "outputs", "time_unit", "notes", "doubts")}
         fields["operating_point"] = found.rig.operating_point._asdict()
         print_json(fields | {"experiments": each, "uncertainty": found.rig.uncertainty, "output": out, "plot": plot})
         return

@@ -9,17 +9,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rtctl.errors import InputError
 from rtctl.identify.columns import LogOptions, Selection, select_columns
+from rtctl.identify.feedback import shows_feedback
 from rtctl.identify.records import Record, record_of_log, records_of
 from rtctl.logs.layout import numbered, signal_of
 from rtctl.logs.reader import Log
 from rtctl.logs.roles import guess_roles
 from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike
-from rtctl.lti.arrays import Array
+from rtctl.lti.arrays import Array, Vector
 from rtctl.rig.operating_point import OperatingPoint, describe_values
 from rtctl.rig.rig import Rig
 
 _WIDEST_SCALE = 1e30  # a fit takes high powers of the signals, which must stay within a double
+_CLEAR_RISE = 5.0  # times the rms of second differences; noise alone spans about 3
 _ONLY_FEEDBACK = (
     "there is no excitation. The effort only answers the output, which would give a model of the controller. "
     "Add a set-point or an input signal, or use 'rtctl excite'."
@@ -164,16 +166,47 @@ def _from_our_log(log: Log, selection: Selection, options: LogOptions) -> Experi
     return Experiments([record], inputs, list(sensors), shown, selection.table, closed_loop, notes, rig)
 
 
-def with_excitation(experiments: Experiments, point: OperatingPoint) -> Experiments:
-    """Refuses records whose inputs cannot tell a model. A steady input from outputs at `point` counts as a step."""
+def with_rig_limits(experiments: Experiments, rig: Rig) -> Experiments:
+    """Many logs hold the controller's demand, and not what the amplifier could give."""
+    limits = rig.effort_min, rig.effort_max
+    clipped = [
+        replace(r, inputs=np.clip(r.inputs, *limits), before=np.clip(r.before, *limits)) for r in experiments.records
+    ]
+    rows = sum(
+        int((new.inputs != old.inputs).any(axis=1).sum()) for new, old in zip(clipped, experiments.records, strict=True)
+    )
+    if experiments.rig is not None or not rows:
+        return experiments
+    note = f"In {rows} rows the input is beyond the limits of {rig.source}, and was taken to saturate there."
+    return replace(experiments, records=clipped, notes=[*experiments.notes, note])
+
+
+def with_feedback_noticed(experiments: Experiments) -> Experiments:
+    """Our own log says whether a controller ran."""
+    if experiments.closed_loop or experiments.table.log or not shows_feedback(max(experiments.records, key=len)):
+        return experiments
+    note = "The input answers the output, so a controller ran. The log was fitted as a closed loop."
+    return replace(experiments, closed_loop=True, notes=[*experiments.notes, note])
+
+
+def _effort_before_step(record: Record, point: OperatingPoint, off: Vector) -> Vector | None:
+    """For a steady input: the operating point's if the outputs start there, and otherwise off, as for a cold heater."""
+    outputs = record.outputs
+    if (np.abs(outputs[0] - point.readings) < 0.05 * np.ptp(outputs, axis=0)).all():
+        return point.efforts
+    return off if (np.ptp(outputs, axis=0) > _CLEAR_RISE * np.diff(outputs, 2, axis=0).std(axis=0)).any() else None
+
+
+def with_excitation(experiments: Experiments, point: OperatingPoint, off: Vector) -> Experiments:
+    """Refuses records whose inputs cannot tell a model. A steady input that moves the outputs counts as a step."""
     records, source, notes = list(experiments.records), experiments.table.source, list(experiments.notes)
     if not any((record.inputs != record.before).any() for record in records):
         for i, record in enumerate(records):
-            moved = record.counted_from(point)
-            if moved.before.any() and (np.abs(moved.outputs[0]) < 0.05 * np.ptp(moved.outputs, axis=0)).all():
-                records[i], rest = replace(record, before=np.array(point.efforts)), describe_values(point.efforts)
+            if (before := _effort_before_step(record, point, off)) is not None and (record.before != before).any():
+                records[i] = replace(record, before=np.array(before))
                 notes.append(
-                    f"The input of {record.name} never changes, and was taken as a step from {rest} at its start."
+                    f"The input of {record.name} never changes, and was taken as a step from {describe_values(before)} "
+                    "at its start, with the rig at rest until then."
                 )
     moves = np.vstack([record.inputs - record.before for record in records])
     for name, column in zip(experiments.inputs, moves.T, strict=True):

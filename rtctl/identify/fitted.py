@@ -28,11 +28,16 @@ class Fitted:
     is_chain: bool = False
 
 
-def half_width(value: float, without_each_fold: ArrayLike, least: float = LEAST_WIDTH) -> float:
-    """The jackknife's interval, as a share of the value. It needs no assumption that the errors are white."""
+def standard_interval(without_each_fold: ArrayLike) -> float:
+    """Half of the jackknife's interval. It needs no assumption that the errors are white."""
     others = np.asarray(without_each_fold, dtype=float)
+    return float(_STANDARD_ERRORS * np.sqrt((len(others) - 1) * others.var()))
+
+
+def half_width(value: float, without_each_fold: ArrayLike, least: float = LEAST_WIDTH) -> float:
+    """That interval as a share of the value, for [uncertainty]."""
     with np.errstate(all="ignore"):
-        width = _STANDARD_ERRORS * np.sqrt((len(others) - 1) * others.var()) / abs(value)
+        width = standard_interval(without_each_fold) / np.abs(value)
     return float(f"{min(MOST_WIDTH, max(least, LEAST_WIDTH, float(np.nan_to_num(width, nan=MOST_WIDTH)))):.2g}")
 
 

@@ -10,12 +10,14 @@ import numpy as np
 
 from rtctl.identify import filtering
 from rtctl.identify.transfer_fit import Solution
+from rtctl.lti.arrays import Array
 
 NEGLIGIBLE_ERROR = 5e-4  # of an output's size
 _NONLINEAR_ERROR = 0.015  # what no linear model of a real rig should be asked to explain
 _LEAST_GAIN = 0.01  # the share of the error that a parameter must remove, however many the rows
 _CROWDED = 1.3  # modes within this ratio of frequencies can imitate friction
-_ARTEFACT_PENALTY = math.log(2.5)  # an artefact is kept only if it cuts the error 2.5 times
+ARTEFACT_RATIO = 2.5  # an artefact is kept only if it cuts the error so many times
+_ARTEFACT_PENALTY = math.log(ARTEFACT_RATIO)
 _LEAST_DAMPING = 1e-3  # a smaller damping ratio counts as none
 _FEW_PERIODS = 10
 
@@ -50,6 +52,12 @@ def needs_more_poles(simple: Solution, rich: Solution, *, closed_loop: bool) -> 
     return not closed_loop or _innovation_size(simple) - _innovation_size(rich) > least
 
 
+def explains_as_well(simple: Solution, rich: Solution) -> bool:
+    """Whether each further pole removes under 2 % of the error."""
+    sizes = [np.linalg.norm(each.errors, axis=0) + NEGLIGIBLE_ERROR for each in (simple, rich)]
+    return bool(np.log(sizes[0] / sizes[1]).max() < 2 * _LEAST_GAIN * (rich.shape.order - simple.shape.order))
+
+
 def is_near_perfect(solution: Solution) -> bool:
     return bool((np.linalg.norm(solution.errors, axis=0) < NEGLIGIBLE_ERROR).all())
 
@@ -62,11 +70,15 @@ def count_slow_modes(solution: Solution) -> int:
     return int(np.sum(undamped | (outlasting & (modes.imag * duration < _FEW_PERIODS * math.tau))))
 
 
-def _innovation_size(solution: Solution) -> float:
-    """The logarithm of what is left of the error once its own past has been used to predict it."""
-    errors = solution.errors
+def innovation_rms(errors: Array) -> float:
+    """What is left of the errors once their own past has been used to predict them: a geometric mean over outputs."""
     taps = filtering.whitening_taps([errors], None, min(20, len(errors) // 10))
-    return float(np.mean(np.log(np.linalg.norm(filtering.whitened(errors.T, taps), axis=1) + 1e-12)))
+    left = filtering.whitened(errors.T, taps)
+    return float(np.exp(np.mean(np.log(np.sqrt(np.mean(left**2, axis=1)) + 1e-300))))
+
+
+def _innovation_size(solution: Solution) -> float:
+    return math.log(innovation_rms(solution.errors) * math.sqrt(len(solution.errors)) + 1e-12)
 
 
 def adds_a_mode(fewer: Solution | None, solution: Solution) -> bool:
@@ -120,8 +132,13 @@ def _size(solution: Solution) -> float:
 
 @functools.lru_cache(4)
 def _independent_values(solution: Solution) -> float:
-    rows = len(solution.errors)
+    return independent_rows(solution.errors)
+
+
+def independent_rows(errors: Array) -> float:
+    """How many rows of white noise would tell as much."""
+    rows = len(errors)
     length = 2 ** math.ceil(math.log2(1.1 * rows + 1))
-    correlation = np.fft.irfft(np.abs(np.fft.rfft(solution.errors, length, axis=0)) ** 2, axis=0)[: rows // 10 + 1]
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(errors, length, axis=0)) ** 2, axis=0)[: rows // 10 + 1]
     memory = 2 * np.sum((correlation / np.maximum(correlation[0], 1e-300)) ** 2, axis=0) - 1
     return rows / max(float(memory.mean()), 1.0)

@@ -19,18 +19,24 @@ class MeasuredResponse:
     coherence: Array  # [frequency][output]: the share of the output's power that the inputs explain
 
 
+def lines_of_steps(signals: Array, before: Array) -> ComplexArray:
+    """The spectrum of each column's differences, which end near 0 even where a step does not.
+
+    The last 5 % is tapered too, so little leaks.
+    """
+    steps = np.diff(signals, axis=0, prepend=[before])
+    return np.fft.rfft(steps * np.minimum(1, np.linspace(20, 0, len(steps)))[:, None], axis=0)
+
+
 def measured_response(record: Record) -> MeasuredResponse:
     """From the spectra of the whole record, averaged over narrow bands. Segments would cut a sweep or a step apart."""
     m = record.inputs.shape[1]
-    signals = np.hstack([record.inputs, record.outputs])
-    # Differences end near 0 even where a step does not, and the last 5 % is tapered, so little leaks.
-    steps = np.diff(signals, axis=0, prepend=[np.append(record.before, record.outputs[0])])
-    lines = np.fft.rfft(steps * np.minimum(1, np.linspace(20, 0, len(steps)))[:, None], axis=0)
+    lines = lines_of_steps(np.hstack([record.inputs, record.outputs]), np.append(record.before, record.outputs[0]))
     least = min(_LEAST_LINES * m, len(lines) - 1)
     starts = np.unique(np.geomspace(1, len(lines) - least, round(np.log(len(lines)) / np.log(_BAND_RATIO))).astype(int))
     bands = [lines[first : max(first + least, round(first * _BAND_RATIO**2))] for first in starts]
     spectra = np.array([band.T @ band.conj() / len(band) for band in bands])
-    frequencies = (starts + [(len(band) - 1) / 2 for band in bands]) * 2 * np.pi / (len(steps) * record.period)
+    frequencies = (starts + [(len(band) - 1) / 2 for band in bands]) * 2 * np.pi / (len(record) * record.period)
     cross, own = spectra[:, m:, :m], spectra[:, :m, :m]
     response = cross @ np.linalg.pinv(own, hermitian=True)
     powers = np.diagonal(spectra, axis1=1, axis2=2).real

@@ -26,6 +26,7 @@ class _Group:
     problem: TransferProblem
     solution: Solution
     folds: list[Solution]
+    has_spare_poles: bool
 
     def simulate(self, record: Record, fold: int | None = None) -> Array:
         own = replace(record, outputs=record.outputs[:, self.outputs])
@@ -48,8 +49,12 @@ def fit_transfer(
     for k, outputs in enumerate(members):
         own = [replace(record, outputs=record.outputs[:, outputs]) for record in records]
         share = part_of(progress, k / len(members), (k + 0.9) / len(members))
-        problem, solution = search(own, order, closed_loop=closed_loop, may_be_direct=may_be_direct, progress=share)
-        groups.append(_Group(outputs, problem, solution, [_refitted(problem, solution, i) for i in range(FOLDS)]))
+        problem, solution, spare = search(
+            own, order, closed_loop=closed_loop, may_be_direct=may_be_direct, progress=share
+        )
+        groups.append(
+            _Group(outputs, problem, solution, [_refitted(problem, solution, i) for i in range(FOLDS)], spare)
+        )
 
     def simulate(record: Record, fold: int | None = None) -> Array:
         return np.hstack([group.simulate(record, fold) for group in groups])
@@ -93,10 +98,12 @@ def _resting_inputs(shapes: Sequence[Shape], record: Record, wanted: Array | Non
 
 def _suspect_features(group: _Group, *, is_chosen: bool) -> list[str]:
     solution, shape = group.solution, group.solution.shape
+    # Such a mode can draw any periodic error, so even a perfect fit does not vouch for it.
+    lasting = ["a mode that does not die out within the log"] if count_slow_modes(solution) else []
+    needless = ["more poles than the log needs"] if group.has_spare_poles else []
     if is_near_perfect(solution):
-        return []
+        return lasting + needless
     found = {
-        "a mode that does not die out within the log": count_slow_modes(solution) > 0,
         "crowded modes, or a pole that a zero all but cancels": count_artefacts(solution) > 0,
         "a delay near the longest that the log can show": shape.delays.max() > 0.6 * group.problem.longest_delay,
         "a pole too slow for so short a log to settle its static gain": (
@@ -104,7 +111,7 @@ def _suspect_features(group: _Group, *, is_chosen: bool) -> list[str]:
         ).any(),
         "as many poles as are ever tried": is_chosen and shape.order >= MAX_CHOSEN_ORDER,
     }
-    return [text for text, applies in found.items() if applies]
+    return lasting + needless + [text for text, applies in found.items() if applies]
 
 
 def _refitted(problem: TransferProblem, solution: Solution, fold: int) -> Solution:

@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from rtctl.identify.fitted import Progress
 from rtctl.identify.parsimony import (
     NEGLIGIBLE_ERROR,
     adds_a_mode,
+    explains_as_well,
     has_correlated_errors,
     improves_bic,
     is_near_perfect,
@@ -34,22 +36,28 @@ _NOISE_ORDER = 10
 _CLEARLY_MOVING = 2.5  # the factor by which a free initial state must cut the error of a short log
 
 
+class Found(NamedTuple):
+    problem: TransferProblem
+    solution: Solution
+    has_spare_poles: bool  # an order was given, and a lower one explains the records as well
+
+
 def search(
     records: Sequence[Record], order: int | None, *, closed_loop: bool, may_be_direct: bool, progress: Progress
-) -> tuple[TransferProblem, Solution]:
+) -> Found:
     """In a short log a slow mode's initial state can pass for an offset, and so put the operating point anywhere.
 
     Such a log is taken to start at rest, unless that fits it far worse.
     """
     searched = functools.partial(_search, records, closed_loop=closed_loop, may_be_direct=may_be_direct)
-    problem, solution = searched(order, None, progress=progress)
+    problem, solution, _ = found = searched(order, None, progress=progress)
     shape, rests = solution.shape, _starts(problem)[1:]
     is_short = (np.abs(shape.poles) * problem.duration < 2 * math.pi).any() and not shape.integrates
     if shape.start == "moving" and rests and is_short and any(starts_away(r.outputs, 0.0) for r in records):
         at_rest = min((problem.refine(replace(shape, start=start)) for start in rests), key=_cost)
         if at_rest.cost < _CLEARLY_MOVING**2 * solution.cost:
             return searched(shape.order, at_rest.shape.start, progress=lambda share: None)
-    return problem, solution
+    return found
 
 
 def _search(
@@ -60,7 +68,7 @@ def _search(
     closed_loop: bool,
     may_be_direct: bool,
     progress: Progress,
-) -> tuple[TransferProblem, Solution]:
+) -> Found:
     """Fits each order from those below it. Unless given, the order is the last that improved the criterion."""
     few = shortened(records, _SEARCH_ROWS)
     # In a closed loop the input carries the disturbances, and only a noise model keeps them out of the plant's.
@@ -94,6 +102,8 @@ def _search(
         if modal and prefers_modes(modal, best):
             lean = _pruned(problem, modal)
             best = lean if adds_a_mode(None, lean) else modal
+    lower = [each for each in (*bare, *full) if order and each.shape.order < order]
+    has_spare_poles = any(explains_as_well(each, best) for each in lower)
     for _ in range(3 if closed_loop else 0):
         taps = _noise_taps([r.outputs - problem.simulate(best, r) for r in few], None)
         problem = TransferProblem(few, may_be_unstable=True, taps=taps)
@@ -102,7 +112,7 @@ def _search(
         taps = _noise_taps([r.outputs - problem.simulate(best, r) for r in records], None)
     problem = TransferProblem(records, may_be_unstable=closed_loop, taps=taps)
     polished = min(problem.solve(best.shape), problem.refine(best.shape, 12, 1e-6), key=score)
-    return problem, _with_integrators(problem, polished)
+    return Found(problem, _with_integrators(problem, polished), has_spare_poles)
 
 
 def _noise_taps(noises: Sequence[Array], causes: Sequence[Array] | None) -> Array:

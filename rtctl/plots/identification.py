@@ -1,25 +1,26 @@
 """A fitted model beside its data."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rtctl.identify.identification import Identification
+from rtctl.identify.identification import ExperimentFit, Identification
 from rtctl.identify.spectra import measured_response
 from rtctl.plots.responses import thinned
-from rtctl.plots.style import colour_of, labelled, new_figure, plain
+from rtctl.plots.style import MIXED_UNITS, colour_of, labelled, new_figure, plain
 
 _MAX_TIME_PANELS = 6
 
 
 def identification_figure(found: Identification) -> Figure:
-    """On the left, measured against simulated outputs. On the right, the frequency response and its coherence."""
+    """On the left, measured against simulated outputs, and residuals. On the right, the frequency response."""
     traces = [(each, k) for each in found.experiments for k in range(len(found.outputs))]
     if len(traces) > _MAX_TIME_PANELS:
         traces = [(each, k) for each, k in traces if k == len(found.outputs) - 1][:_MAX_TIME_PANELS]
-    rows = max(3, len(traces))
+    rows = max(3, len(traces) + 1)
     figure, axes = new_figure(rows, 2, share_x=False)
     for panel, (each, k) in zip(axes[::2], traces, strict=False):
         record, sensor = each.record, found.sensors[k]
@@ -31,7 +32,8 @@ def identification_figure(found: Identification) -> Figure:
         panel.set_ylabel(labelled(found.outputs[k], found.rig.sensor_units[sensor]))
         panel.ticklabel_format(axis="y", useOffset=False)
     axes[0].legend(framealpha=0.8)
-    spare, record = axes[::2][len(traces) :], found.experiments[0].record
+    (residuals, *spare), record = axes[::2][len(traces) :], found.experiments[0].record
+    _draw_residuals(found, traces, residuals)
     if spare:
         for name, values in zip(found.inputs, record.inputs.T, strict=True):
             spare[0].plot(*thinned(record.times, values), drawstyle="steps-post", linewidth=0.8, label=plain(name))
@@ -44,6 +46,19 @@ def identification_figure(found: Identification) -> Figure:
     for panel in (*spare[1:], *axes[7::2]):
         panel.remove()
     return figure
+
+
+def _draw_residuals(found: Identification, traces: Sequence[tuple[ExperimentFit, int]], panel: Axes) -> None:
+    for each, k in traces:
+        record, sensor = each.record, found.sensors[k]
+        errors = np.where(record.seen, record.outputs[:, sensor] - each.simulated[:, sensor], np.nan)
+        name = f"{Path(record.name).name}: " if len(found.experiments) > 1 else ""
+        panel.plot(*thinned(record.times, errors), linewidth=0.8, label=plain(name + found.outputs[k]))
+    units = {found.rig.sensor_units[found.sensors[k]] for _, k in traces}
+    panel.set_ylabel(labelled("Residual", units.pop() if len(units) == 1 else MIXED_UNITS))
+    panel.set_title("Measured less simulated: any pattern is unexplained", loc="left", fontsize=10)
+    if len(traces) > 1:
+        panel.legend(framealpha=0.8, fontsize=7)
 
 
 def _draw_frequency_response(found: Identification, gain: Axes, phase: Axes, coherence: Axes) -> None:

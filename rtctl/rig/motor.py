@@ -89,9 +89,13 @@ def find_motor(file: RigFile, model: ContinuousSystem) -> Motor:
 
 def _reads_position(unit: str, poles: Array) -> bool:
     """The unit decides if it can. Otherwise a chain of lags gives a speed, and an integrator or a spring a position."""
-    if _SPEED_UNITS.fullmatch(unit):
-        return False
-    return bool(_POSITION_UNITS.fullmatch(unit) or poles.imag.any() or (poles.real >= 0).any())
+    by_unit = is_position_unit(unit)
+    return bool(poles.imag.any() or (poles.real >= 0).any()) if by_unit is None else by_unit
+
+
+def is_position_unit(unit: str) -> bool | None:
+    """False for that of a speed, and None for any other."""
+    return False if _SPEED_UNITS.fullmatch(unit) else True if _POSITION_UNITS.fullmatch(unit) else None
 
 
 def _derivative_rows(a: Array, row: Array, count: int) -> Array:
