@@ -52,14 +52,14 @@ class MotorFit:
         floor = LEAST_INNOVATION * float(output_std(records)[0])
         return (self.innovation + floor) / (innovation_rms(_errors(records, rival)) + floor)
 
-    def beats(self, rival: Fitted, records: Sequence[Record], *, closed_loop: bool) -> bool:
+    def beats(self, rival: Fitted, records: Sequence[Record]) -> bool:
         """A linear model imitates friction with further poles. Those must pay as any artefact must."""
         floor = NEGLIGIBLE_ERROR * output_std(records)[0]
         free_run = (_rms(_errors(records, self.fitted)) + floor) / (_rms(_errors(records, rival)) + floor)
         ahead, spare_poles = self._ahead(rival, records), max(0, len(rival.poles) - len(self.fitted.poles))
         if free_run > ARTEFACT_RATIO:
-            # Under feedback a wandering load makes the true model's free run drift, and flatters one that does not.
-            return closed_loop and self.predicts_as_well(rival, records) and not self.shows_spring()
+            # A wandering load makes a true integrator's free run drift, which flatters a model that has none.
+            return self.model.has_position and self.predicts_as_well(rival, records) and not self.shows_spring()
         if self.model.friction and spare_poles:
             return ahead < 1.5
         if self.model.friction:
