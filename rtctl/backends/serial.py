@@ -31,7 +31,10 @@ def list_ports() -> list[tuple[str, str]]:
     """The name and the description of each serial port."""
     from serial.tools.list_ports import comports
 
-    return sorted((port.device, port.description) for port in comports())
+    try:
+        return sorted((port.device, port.description) for port in comports())
+    except Exception as error:  # of any kind, from the system's list of devices
+        raise DeviceError(f"The serial ports cannot be listed ({error}). A port may still open by its name.") from None
 
 
 class SerialBackend(Backend):
@@ -218,7 +221,10 @@ class SerialBackend(Backend):
             baud_rate = self.rig.file.serial.baud_rate
             return Link(self._connect(self.url, baud_rate), self._now, baud_rate)
         except OSError as error:
-            found = ", ".join(name for name, _ in list_ports()) or "none"
+            try:
+                found = ", ".join(name for name, _ in list_ports()) or "none"
+            except DeviceError:
+                found = "none, as they cannot be listed"
             remedy = (
                 "Start the device, and copy the URL that it prints."
                 if is_socket(self.url)

@@ -136,8 +136,11 @@ def _list_hardware(check: BenchCheck) -> None:
     def listed(pairs: list[tuple[str, str]]) -> str:
         return ", ".join(f"{name} ({description})" for name, description in pairs) or "None found."
 
-    check.ports = list_ports()
-    check.add("Serial ports", "note", listed(check.ports))
+    try:
+        check.ports = list_ports()
+        check.add("Serial ports", "note", listed(check.ports))
+    except DeviceError as error:
+        check.add("Serial ports", "warning", str(error))
     try:
         check.devices = list_devices()
         check.add("NI devices", "note", listed(check.devices))
@@ -156,12 +159,13 @@ def _time_this_pc(check: BenchCheck) -> None:
 
 
 def _time_the_link(check: BenchCheck, device: Backend) -> None:
+    trips_s = device.round_trips_s(_ROUND_TRIPS)
     if device.simulated:
         check.add("Device", "note", "A simulator. For the real rig, give --backend nidaq, or --backend serial --port.")
     else:
         rest = "" if any(check.rig.absolute) else " The rig is at rest."
         check.add("Device", "ok", f"It answers, and fits the rig file.{rest}")
-    if trips_s := device.round_trips_s(_ROUND_TRIPS):
+    if trips_s:
         check.round_trip_s, verdict, text = _summarise_delays(trips_s, check.rig.sample_time_s)
         if verdict != "ok":
             text += f" {device.slow_link_remedy(float(np.median(trips_s)))}"

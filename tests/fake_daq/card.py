@@ -16,10 +16,14 @@ SINGLE_POINT = AcquisitionType.HW_TIMED_SINGLE_POINT.value
 PRODUCTS = {
     "PCIe-6323": {"volts": [-10.0, 10.0], "encoders": True, "single_point": True, "watchdog": True},
     "USB-6212": {"volts": [-10.0, 10.0], "encoders": True, "single_point": False, "watchdog": False},
+    "USB-6211": {"volts": [-10.0, 10.0], "encoders": True, "single_point": False, "watchdog": False},
+    "cDAQ-9185": {"volts": [-10.0, 10.0], "encoders": True, "single_point": False, "watchdog": True},
     "USB-6001": {"volts": [-10.0, 10.0], "encoders": False, "single_point": False, "watchdog": False},
     "USB-6009": {"volts": [0.0, 5.0], "encoders": False, "single_point": False, "watchdog": False},
 }
-_CHANNELS = r"dev1/(ao[0-3]|ai[0-7]|_ao[0-3]_vs_aognd|ctr[0-3]|port0/line[0-7])"
+_CHANNELS = r"dev1/(ao[0-3]|ai[0-7]|_ao[0-3]_vs_aognd|ctr[0-3]|port[01]/line[0-7])"
+_CHASSIS, _DO_LINES = 0x29B7, 0x2322  # attributes of a device
+_TIMEOUT_PLACES = {"read_counter_scalar_u32": 1, "read_volts": 1, "write_analog_f64": 3, "write_digital_lines": 3}
 
 
 class Refusal(Exception):
@@ -35,6 +39,7 @@ class Task:
     terminals: dict = field(default_factory=dict)
     started: bool = False
     period_s: float | None = None
+    device: str = ""  # a watchdog's
     zero: int = 0  # a counter's reading when it was started
     edge: int = -1  # the last that was read
 
@@ -44,9 +49,12 @@ class Task:
 
 
 class Card:
-    """Dev1, wired to the simulated plant as the rig's [nidaq] says. Its time is virtual, unless `wall_clock`."""
+    """Dev1, wired to the simulated plant as the rig's [nidaq] says. Its time is virtual, unless `wall_clock`.
 
-    def __init__(self, rig, product="PCIe-6323", *, wall_clock=False, seed=0, idle_volts=0.0):
+    A cDAQ-9185 is the chassis cDAQ1, with Dev1 as its module. One that is `simulated` acts as NI MAX's devices do.
+    """
+
+    def __init__(self, rig, product="PCIe-6323", *, wall_clock=False, seed=0, idle_volts=0.0, simulated=False):
         self.rig, self.wiring, self.product, self._can = rig, rig.file.nidaq, product, PRODUCTS[product]
         self.time = time if wall_clock else VirtualTime(rig.sample_time_s)
         self.metal, self.tasks, self.calls = Metal(rig, self.time, seed), {}, []
@@ -55,6 +63,11 @@ class Card:
         self.enabled = self.wiring.enable is None
         self.expired = False
         self.failing = {}  # a method's name, or "*", to how many more times it fails
+        self.delays = {}  # likewise, to what it waits for first. One that fails also takes its timeout, if `is_slow`
+        self.is_slow = False
+        self.refusals = {}  # a kind of task, to the status code with which it does not start
+        self._simulated, self._port_count = simulated, itertools.count()
+        self._chassis = "cDAQ1" if product.startswith("cDAQ") else None
         self._idle_volts, self._handles, self._lock = idle_volts, itertools.count(1), threading.RLock()
         self._watchdog_due_s = self._watchdog_s = self._watchdog_level = None
         self._first_edge_s = self._edge_s = self._edge = None
@@ -62,6 +75,10 @@ class Card:
 
     def call(self, owner, name, arguments):
         """Gives (status, result)."""
+        if delay := self.delays.get(name, self.delays.get("*")):
+            delay()
+        if self.is_slow and (self.failing.get(name) or self.failing.get("*")):
+            self.time.sleep(arguments[_TIMEOUT_PLACES[name]] if name in _TIMEOUT_PLACES else 0.2)
         with self._lock:
             self.catch_up()
             self.calls.append(name)
@@ -70,6 +87,8 @@ class Card:
                     if self.failing.get(key) and name != "clear_task":
                         self.failing[key] -= 1
                         raise Refusal(-88705, "The specified device is not present or is not active in the system.")
+                if self._chassis and self.expired and name.startswith(("start", "read", "write", "control")):
+                    raise Refusal(-201478, "The watchdog timer of the chassis has expired.")
                 return 0, getattr(self, name)(
                     *([owner] if name.endswith(("create_task", "task_ex")) else []), *arguments
                 )
@@ -167,16 +186,22 @@ class Card:
         task.channels.append(channel.lower())
         task.ranges.append(span)
 
+    def _output_lines(self):
+        port, count = (1, 4) if self.product == "USB-6211" else (0, 8)
+        return [f"Dev1/port{port}/line{line}" for line in range(count)]
+
     # From here on, the driver's own functions.
 
     def get_system_info_attribute_string(self, attribute):
-        return "Dev1"
+        return "cDAQ1, Dev1" if self._chassis else "Dev1"
 
     def get_device_attribute_string(self, device, attribute):
-        return self.product
+        if attribute == _CHASSIS and not self._chassis:
+            raise Refusal(-200197, "Device does not support this property.")
+        return {_CHASSIS: self._chassis, _DO_LINES: ", ".join(self._output_lines())}.get(attribute, self.product)
 
     def get_device_attribute_bool(self, device, attribute):
-        return False
+        return self._simulated
 
     def get_device_attribute_double_array(self, device, attribute):
         return self._can["volts"]
@@ -212,6 +237,8 @@ class Card:
         self._add(handle, "ci", counter)
 
     def create_do_chan(self, handle, lines, name, grouping):
+        if lines.lower() not in map(str.lower, self._output_lines()):
+            raise Refusal(-200012, "Specified physical channel does not support digital output.")
         self._add(handle, "do", lines)
 
     def create_di_chan(self, handle, lines, name, grouping):
@@ -219,6 +246,12 @@ class Card:
 
     def set_chan_attribute_string(self, handle, channel, attribute, value):
         self._task(handle).terminals[attribute] = value
+
+    def get_chan_attribute_string(self, handle, channel, attribute):
+        """An encoder's terminal, which by default is a USB-6211's."""
+        task = self._task(handle)
+        pins = {"dev1/ctr0": (0, 1), "dev1/ctr1": (3, 2)}[task.channels[0]]
+        return task.terminals.get(attribute, f"/Dev1/PFI{pins[attribute - 8605]}")
 
     def cfg_samp_clk_timing(self, handle, rate, source, edge, mode, samples):
         task = self._task(handle)
@@ -232,10 +265,16 @@ class Card:
         task, now_s = self._task(handle), self.time.perf_counter()
         if any(other.started and other.resources & task.resources for other in self.tasks.values()):
             raise Refusal(-50103, "The specified resource is reserved.")
+        if code := self.refusals.get(f"clocked {task.kind}" if task.period_s else task.kind):
+            raise Refusal(code, "The task's settings were found wanting as it was verified.")
+        if task.kind == "watchdog" and task.device != (self._chassis or "Dev1"):
+            raise Refusal(-200662, "Watchdog timer is not supported by this device.")
+        if task.kind == "watchdog" and self._chassis and any(other.started for other in self.tasks.values()):
+            raise Refusal(-201477, "A watchdog task cannot be reserved while other tasks are.")
         task.started = True
         if task.kind == "ci":
             task.zero = self._count(task)
-        elif task.kind == "watchdog":
+        elif task.kind == "watchdog" and not self._simulated:
             self._watchdog_due_s = now_s + self._watchdog_s
         elif task.kind == "ai" and task.period_s:
             self._first_edge_s, self._edge_s, self._edge = now_s, task.period_s, -1
@@ -252,8 +291,8 @@ class Card:
 
     def read_counter_scalar_u32(self, handle, timeout):
         task = self._task(handle)
-        if not task.started:
-            return 0  # the driver starts it for the read, from zero
+        if not task.started or self._simulated:
+            return 0  # the driver starts a stopped one for the read, from zero
         self._await_edge(task, timeout)
         return (self._count(task) - task.zero) % 2**32
 
@@ -271,6 +310,9 @@ class Card:
         return volts
 
     def read_levels(self, handle):
+        if self._simulated:
+            port = next(self._port_count)
+            return [bool(port >> int(line[-1]) & 1) for line in self._running(handle).channels]
         wired, hit = [line.lower() for line in self.wiring.limit_switches], self.metal.plant.closed_switch()
         return [
             (wired.index(line) == hit) == (self.wiring.limit_level == "high") for line in self._running(handle).channels
@@ -296,7 +338,7 @@ class Card:
     def create_watchdog_timer_task_ex(self, owner, device, name, timeout):
         if not self._can["watchdog"]:
             raise Refusal(-200662, "Watchdog timer is not supported by this device.")
-        self.tasks[handle := next(self._handles)], self._watchdog_s = Task(owner, "watchdog"), timeout
+        self.tasks[handle := next(self._handles)], self._watchdog_s = Task(owner, "watchdog", device=device), timeout
         return handle, True
 
     def cfg_watchdog_do_expir_states(self, handle, lines, levels):
@@ -304,9 +346,12 @@ class Card:
         self._watchdog_level = levels[0]
 
     def control_watchdog_task(self, handle, action):
+        self._running(handle)
         if action == WDTTaskAction.CLEAR_EXPIRATION.value:
             self.expired, self._watchdog_due_s = False, None
-        elif self._running(handle) and not self.expired:
+        elif self.expired:
+            raise Refusal(-200644, "An expired watchdog timer cannot be reset.")
+        elif not self._simulated:
             self._watchdog_due_s = self.time.perf_counter() + self._watchdog_s
 
     def get_watchdog_attribute_bool(self, handle, lines, attribute):

@@ -12,7 +12,8 @@ import nidaqmx.utils
 import pytest
 
 import rtctl
-from rtctl.backends.nidaq import backend, clock
+from rtctl.backends.nidaq import backend, clock, shutdown, watchdog
+from rtctl.backends.nidaq.guardian import Guardian
 from rtctl.bench import plan
 from tests.fake_daq.card import Card
 from tests.fake_daq.interpreter import Interpreter
@@ -40,15 +41,13 @@ def plugged_in(rig, *arguments, processes=False, **options):
     with pytest.MonkeyPatch.context() as patch, contextlib.ExitStack() as stack:
         patch.setattr(nidaqmx.utils, "_select_interpreter", lambda *_, **__: interpreter)
         patch.setattr(plan, "can_start_companion", lambda: False)  # the loop stays where the card's time is
-        for module in (backend, clock):
+        for module in (backend, clock, shutdown, watchdog):
             patch.setattr(module, "time", card.time)
         if processes:
             patch.setenv("RTCTL_FAKE_DAQ", stack.enter_context(_served(card)))
             patch.setenv("PYTHONPATH", os.pathsep.join([str(Path(__file__).parent / "startup"), str(ROOT)]))
         else:
-            patch.setattr(
-                backend, "Guardian", lambda *_: Mock(spec_set=["await_ready", "arm", "beat", "stand_down", "close"])
-            )
+            patch.setattr(backend, "Guardian", lambda *_: Mock(spec_set=Guardian))
         yield card
 
 

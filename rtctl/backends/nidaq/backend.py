@@ -1,19 +1,20 @@
 """The NI-DAQ backend."""
 
-import contextlib
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rtctl.backends.base import Backend
+from rtctl.backends.base import Backend, Verdict
 from rtctl.backends.loopback import limit_switch_trip
 from rtctl.backends.nidaq import driver
 from rtctl.backends.nidaq.clock import CardClock
 from rtctl.backends.nidaq.guardian import Guardian
+from rtctl.backends.nidaq.shutdown import Shutdown
 from rtctl.backends.nidaq.tasks import Inputs, Interlocks, Outputs, measure_outputs
-from rtctl.errors import DeviceError, RtctlError, TripError
+from rtctl.backends.nidaq.watchdog import Watchdog
+from rtctl.errors import DeviceError, TripError
 from rtctl.lti.arrays import Array
 from rtctl.rig.rig import Rig
 from rtctl.rig.sections.nidaq import is_counter
@@ -22,7 +23,7 @@ from rtctl.safety.causes import TripCause
 _REST_BLOCKS, _REST_BLOCK_SAMPLES, _REST_INTERVAL_S = 8, 8, 0.005
 _REST_ATTEMPTS = 15
 _REST_SHARE = 0.005  # of the travel limit
-_LONGEST_EDGE_WAIT_S = 0.05
+_CLOCK_TRIAL_S, _FEWEST_CLOCK_TRIAL_TICKS = 1.0, 3
 
 
 class NidaqBackend(Backend):
@@ -52,21 +53,26 @@ class NidaqBackend(Backend):
         self._is_input_zeroed = [is_zeroed[i] for i in order[len(wiring.counters) :]]
         self._origins = np.where(is_zeroed, rig.operating_point.readings, 0.0).tolist()
         self._guardian: Guardian | None = None
-        self._has_output = self._is_clocked = self._is_started = False
+        self._is_clocked = self._is_started = self._is_in_driver = False
 
     def open(self) -> None:
         self.close()
         rig, wiring = self._rig, self._wiring
         driver.check_devices(rig, wiring)
         self._error = driver.load().errors.Error
-        self._outputs, self._inputs, self._interlocks = Outputs(), Inputs(), Interlocks(wiring)
-        self._guardian = Guardian(rig, wiring)
+        self._outputs, self._inputs, self._interlocks = Outputs(rig, wiring), Inputs(), Interlocks(wiring)
+        self._watchdog, guardian = Watchdog(rig, wiring), Guardian(rig, wiring)
+        self._shutdown = Shutdown(self._outputs, self._inputs, self._interlocks, self._watchdog, guardian)
+        self._guardian, self._is_in_driver = guardian, False
         try:
-            self._outputs.open(rig, wiring)
-            self._has_output = True
-            watchdog_s = rig.longest_silence_s if wiring.watchdog is None else wiring.watchdog * rig.seconds_per_unit
-            self._interlocks.open(watchdog_s)
-            self.watchdog_s = watchdog_s if self._interlocks.watchdog else None
+            self._outputs.open()  # off before the watchdog lets go of the enable line
+            if chassis := self._watchdog.chassis:
+                self._outputs.close()
+            self._watchdog.probe()
+            self.watchdog_s = self._watchdog.timeout_s or None
+            if chassis:
+                self._outputs.open()
+            self._interlocks.open()
             self._inputs.open(wiring)
             with driver.explained("The device"):
                 self._check_switches()
@@ -85,39 +91,40 @@ class NidaqBackend(Backend):
             if (moved > self._rest_tolerances()).any() and not self._zero_at_rest():
                 raise TripError(TripCause.MOVING, "The rig was moving when the run began. Still it, and start again.")
             self._zero_counts = self._inputs.counts()
-            if self._rate_hz:
-                self._outputs.close()
-                self._inputs.close()
-                self._is_clocked, self._zero_counts = True, [0] * len(self._zero_counts)
-                self._outputs.open(self._rig, self._wiring, self._rate_hz)
-                self._inputs.open(self._wiring, self._rate_hz)
+            self._prepare_to_tick(is_trial=False)
             self._is_started = True
             self._guardian.arm()
             self._interlocks.enable()
 
     def read(self, tick: int) -> Sequence[float] | None:
-        interlocks = self._interlocks
+        self._is_in_driver = True
         try:
             sensors = self._sample()
-            if (switch := interlocks.hit_switch()) is not None:
+            if (switch := self._interlocks.hit_switch()) is not None:
                 raise limit_switch_trip(switch)
-            if self._is_started and interlocks.watchdog and interlocks.watchdog.expired:
-                raise TripError(TripCause.WATCHDOG, "The card's watchdog switched the amplifier off: the PC stalled.")
+            if self._watchdog.has_expired():
+                raise _watchdog_trip()
         except self._error as error:
             raise _failure(error) from None
+        finally:
+            self._is_in_driver = False
         return sensors
 
     def write(self, efforts: Sequence[float]) -> None:
         assert self._guardian
         if not math.isfinite(sum(efforts)):  # the driver's package passes anything on
             raise TripError(TripCause.NON_FINITE, "The effort was not a finite number.")
+        if self._is_in_driver:  # the loop's thread is stuck there, and this one must stay free to close
+            raise TripError(TripCause.DEVICE, "The card does not answer.")
         channels = zip(efforts, self._volts_per_effort, self._output_volts, strict=True)
+        self._is_in_driver = True
         try:
             self._outputs.write([max(low, min(high, effort * scale)) for effort, scale, (low, high, _) in channels])
-            if self._is_started and self._interlocks.watchdog:
-                self._interlocks.watchdog.reset_timer()
+            self._watchdog.feed()
         except self._error as error:
             raise _failure(error) from None
+        finally:
+            self._is_in_driver = False
         self._guardian.beat()
 
     def close(self) -> None:
@@ -125,31 +132,47 @@ class NidaqBackend(Backend):
         guardian, self._guardian = self._guardian, None
         if guardian is None:
             return
-        was_started, is_off = self._is_started, False
-        try:
-            self._succeeds(self._interlocks.disable)
-            is_off = not self._has_output or self._switch_off()
-            if is_off:
-                guardian.stand_down()
-        finally:
-            self._has_output = self._is_clocked = self._is_started = False
-            for tasks in (self._outputs, self._inputs, self._interlocks):
-                tasks.close()
-            guardian.close()
-        if was_started and not is_off:
+        was_started = self._is_started
+        self._is_clocked = self._is_started = False
+        if not self._shutdown.carry_out() and was_started:
             raise TripError(
                 TripCause.OUTPUT_UNKNOWN, "The card does not answer, and may hold its last voltage. CUT THE POWER."
             )
 
     def round_trips_s(self, count: int) -> list[float]:
-        """How long one tick's reads and write take. Call it between `open` and `start`: the output stays off."""
+        """Real ticks, with the watchdog and the card's clock running, but with the amplifier and the output off."""
         durations = []
-        for _ in range(count):
-            start_s = time.perf_counter()
-            self.read(0)
-            self.write(self._rig.effort_off)
-            durations.append(time.perf_counter() - start_s)
+        with driver.explained("The device"):
+            self._prepare_to_tick(is_trial=True)
+            if self.clock:
+                count = min(count, max(_FEWEST_CLOCK_TRIAL_TICKS, round(_CLOCK_TRIAL_S / self._rig.sample_time_s)))
+                self.clock.start(lambda: None)
+            for tick in range(count):
+                if self.clock:
+                    self.clock.wait(tick)
+                start_s = time.perf_counter()
+                self.read(tick)
+                self.write(self._rig.effort_off)
+                durations.append(time.perf_counter() - start_s)
+            self._watchdog.close()
+            if self._is_clocked:
+                self._close_analog_and_counters()
+                self._open_analog_and_counters(None)
         return durations
+
+    def findings(self) -> Iterator[tuple[str, Verdict, str]]:
+        watchdog = self._watchdog
+        if is_simulated := driver.is_simulated(self._wiring.outputs[0]):
+            yield "NI MAX", "note", "This device is simulated. It tries the settings, but no wire and no timing."
+        if watchdog.chassis:
+            yield "Watchdog", "note", "It starts and can be fed. It was not left to expire, which locks a chassis."
+        elif watchdog.timeout_s and watchdog.expires_unfed():
+            with driver.explained("The enable line"):
+                self._interlocks.disable()
+            yield "Watchdog", "ok", "It starts, can be fed, and expires when it is not."
+        elif watchdog.timeout_s:
+            remedy = "Set nidaq.watchdog = 0, and keep to the effort limit that is safe without one."
+            yield "Watchdog", "note" if is_simulated else "failed", f"Left unfed, it did not expire. {remedy}"
 
     def held_efforts(self) -> list[float] | None:
         """What the card measures on its own outputs. With analog sensors or hardware timing, only once closed."""
@@ -157,20 +180,29 @@ class NidaqBackend(Backend):
             return None
         return [volts / scale for volts, scale in zip(measured, self._volts_per_effort, strict=True)]
 
-    def _switch_off(self) -> bool:
-        if self._succeeds(self._outputs.switch_off):
-            if not self._is_clocked:
-                return True
-            time.sleep(min(1.5 * self._rig.sample_time_s, _LONGEST_EDGE_WAIT_S))  # a clocked value waits for an edge
-        # A new task without a clock writes at once, and knows nothing of the old one's errors.
-        self._outputs.close()
-        return self._succeeds(lambda: self._outputs.open(self._rig, self._wiring))
+    def _prepare_to_tick(self, *, is_trial: bool) -> None:
+        """All of a start but enabling the amplifier."""
+        if self._watchdog.chassis:
+            self._close_analog_and_counters()
+            self._interlocks.close()
+            self._watchdog.start(is_trial=is_trial)
+            with self._watchdog.kept_fed():
+                self._interlocks.open()
+                self._open_analog_and_counters(self._rate_hz)
+            return
+        if self._rate_hz:
+            self._close_analog_and_counters()
+            self._open_analog_and_counters(self._rate_hz)
+        self._watchdog.start(is_trial=is_trial)
 
-    def _succeeds(self, action: Callable[[], None]) -> bool:
-        with contextlib.suppress(self._error, RtctlError):
-            action()
-            return True
-        return False
+    def _close_analog_and_counters(self) -> None:
+        self._outputs.close()
+        self._inputs.close()
+
+    def _open_analog_and_counters(self, rate_hz: float | None) -> None:
+        self._is_clocked, self._zero_counts = bool(rate_hz), [0] * len(self._zero_counts)
+        self._outputs.open(rate_hz)
+        self._inputs.open(self._wiring, rate_hz)
 
     def _await_edge(self) -> None:
         try:
@@ -218,5 +250,11 @@ class NidaqBackend(Backend):
             )
 
 
+def _watchdog_trip() -> TripError:
+    return TripError(TripCause.WATCHDOG, "The card's watchdog switched the amplifier off: the PC stalled.")
+
+
 def _failure(error: Exception) -> TripError:
+    if getattr(error, "error_code", None) in driver.WATCHDOG_EXPIRED:
+        return _watchdog_trip()
     return TripError(TripCause.DEVICE, f"The card failed: {driver.first_line(error)}")

@@ -1,6 +1,7 @@
 """Finding the driver and the devices, and saying what to do when they will not serve."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,12 +12,15 @@ from rtctl.rig.rig import Rig
 from rtctl.rig.sections.nidaq import NidaqSection, device_of
 
 NO_WATCHDOG, NO_CHANNEL = -200662, -200170
+WATCHDOG_EXPIRED = (-200644, -200678, -201478)  # on feeding it, on a digital write, and on any call to a chassis
 _BUSY = "is in use. Close the other run, NI MAX's test panel or LabVIEW, or reset the device in NI MAX."
 _REMEDIES = {
     -200220: "is on a device that the driver does not know. 'rtctl check' lists the devices.",
     NO_CHANNEL: "does not exist on this device. NI MAX shows the device's pins.",
     -50103: _BUSY,
     -200587: _BUSY,
+    -201477: _BUSY,
+    -201478: "is locked, since the chassis's watchdog has expired. Switch the amplifier off, and reset it in NI MAX.",
     -200077: "cannot take a value in [nidaq]. Compare the ranges and terminals with the device's specification.",
     -209857: 'has no hardware-timed single point. Set nidaq.timing = "software".',
 }
@@ -70,6 +74,37 @@ def list_devices() -> list[tuple[str, str]]:
         return [(d.name, d.product_type + (" (simulated in NI MAX)" if d.is_simulated else "")) for d in devices]
 
 
+def is_simulated(channel: str) -> bool:
+    with explained(channel):
+        return bool(load().system.Device(device_of(channel)).is_simulated)
+
+
+def chassis_of(channel: str) -> str | None:
+    """The CompactDAQ chassis that holds its module, if it is on one."""
+    with contextlib.suppress(load().errors.DaqError):  # other devices lack the property
+        chassis: str = load().system.Device(device_of(channel)).compact_daq_chassis_device.name
+        return chassis if chassis in dict(list_devices()) else None
+    return None
+
+
+def output_lines(channel: str) -> list[str]:
+    """The digital lines that its device can drive."""
+    with explained(channel):
+        return list(load().system.Device(device_of(channel)).do_lines.channel_names)
+
+
+def input_only_terminals(lines: list[str]) -> dict[str, str]:
+    """Those lines that are also terminals, by the terminal's name in lower case.
+
+    Where port 0 is input only, as on a USB-6211, its first four lines are PFI0 to PFI3.
+    """
+    return {
+        f"/{device_of(line)}/pfi{line[-1]}".lower(): line
+        for line in lines
+        if re.search(r"/port0/line[0-3]$", line.lower()) and line.lower() not in map(str.lower, output_lines(line))
+    }
+
+
 def output_volts(rig: Rig, wiring: NidaqSection) -> list[OutputVolts]:
     efforts = [rig.effort_min, rig.effort_max, rig.effort_off]
     # Rounded, since a card refuses 5.000000000000001 V. Adding zero turns −0.0 into 0.0.
@@ -111,6 +146,9 @@ def check_devices(rig: Rig, wiring: NidaqSection) -> None:
             raise unsuitable(
                 channel, "cannot decode a quadrature encoder. Use an M or X Series card, or analog inputs."
             )
+    if wiring.enable and wiring.enable.lower() not in map(str.lower, lines := output_lines(wiring.enable)):
+        remedy = f"Use one of {lines[0]} to {lines[-1]}" if lines else "Use another device, or remove 'nidaq.enable'"
+        raise unsuitable(wiring.enable, f"cannot drive {wiring.enable}, the amplifier's enable line. {remedy}.")
     if wiring.timing == "hardware":
         needs = [(wiring.outputs[0], "ai"), (wiring.outputs[0], "ao"), *((c, "ci") for c in wiring.counters)]
         for channel, kind in needs:

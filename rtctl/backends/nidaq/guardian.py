@@ -12,29 +12,26 @@ from pathlib import Path
 
 from rtctl.backends.nidaq import guardian_process
 from rtctl.backends.nidaq.driver import output_volts
-from rtctl.backends.nidaq.guardian_process import ARMED, BEAT, READY, RELEASED, STATE
+from rtctl.backends.nidaq.guardian_process import ARMED, BEAT, CLOSING, READY, RELEASED, STATE
 from rtctl.errors import DeviceError, TripError
+from rtctl.processes import start_detached
 from rtctl.rig.rig import Rig
 from rtctl.rig.sections.nidaq import NidaqSection
 from rtctl.safety.causes import TripCause
 
 _SHORTEST_TIMEOUT_S = 0.5  # it ends the whole program, so a mere hiccup must not rouse it
+_HEAD_START_S = 0.2  # for the run's own thread that switches a blocked loop off, and logs why
 _START_TIMEOUT_S = 60.0
-
-if sys.platform == "win32":
-    _OWN_GROUP = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW | subprocess.HIGH_PRIORITY_CLASS
-else:
-    _OWN_GROUP = 0
 
 
 def guardian_timeout_s(rig: Rig, wiring: NidaqSection) -> float:
     if wiring.guardian:
         return wiring.guardian * rig.seconds_per_unit
-    return max(_SHORTEST_TIMEOUT_S, rig.longest_silence_s)
+    return max(_SHORTEST_TIMEOUT_S, rig.longest_silence_s + rig.sample_time_s + _HEAD_START_S)
 
 
 class Guardian:
-    """It has its own session, so that what stops the run's terminal or process group does not stop it."""
+    """It is detached, so that what stops the run's terminal, process group or job does not stop it."""
 
     def __init__(self, rig: Rig, wiring: NidaqSection) -> None:
         try:
@@ -42,13 +39,12 @@ class Guardian:
                 self._path = Path(file.name)
                 os.write(file.fileno(), bytes(2))
                 self._shared = mmap.mmap(file.fileno(), 0)
-            self._process = subprocess.Popen(
+            self._process = start_detached(
                 [sys.executable, "-P", guardian_process.__file__],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 bufsize=0,
-                start_new_session=True,
-                creationflags=_OWN_GROUP,
+                creationflags=getattr(subprocess, "HIGH_PRIORITY_CLASS", 0),
             )
             assert self._process.stdin and self._process.stdout
             self._orders, self._answers = self._process.stdin, self._process.stdout
@@ -88,6 +84,11 @@ class Guardian:
                 TripCause.GUARDIAN, "The guardian process has ended, so nothing would switch a killed run off."
             )
 
+    def allow_for_closing(self) -> None:
+        """On a card that has stopped answering, closing takes longer than a run may otherwise be silent."""
+        if self._shared[STATE] == ARMED:
+            self._shared[STATE] = CLOSING
+
     def stand_down(self) -> None:
         """The output is known to be off."""
         self._shared[STATE] = RELEASED
@@ -97,8 +98,9 @@ class Guardian:
         if not self._is_ready:
             self._process.kill()
         self._orders.close()
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(2.0)
+        if self._shared[STATE] not in (ARMED, CLOSING):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(2.0)
         self._answers.close()
         self._shared.close()
         with contextlib.suppress(OSError):

@@ -5,6 +5,7 @@ line of JSON on standard input, whose end is the run's death. Its state and hear
 """
 
 import contextlib
+import ctypes
 import json
 import mmap
 import os
@@ -17,11 +18,13 @@ from pathlib import Path
 from typing import Any
 
 STATE, BEAT = 0, 1  # places in the mapped file
-IDLE, ARMED, RELEASED = 0, 1, 2
+IDLE, ARMED, RELEASED, CLOSING = 0, 1, 2, 3
 READY = b"ready"
 _POLL_S = 0.005
 _LONGEST_POLL_S = 0.05  # a longer one means that the whole PC stood still, which the run will notice by itself
 _PATIENCE_S = 10.0  # for the driver to free a dead run's channels
+_WARN_AFTER_S = 1.0
+_CLOSING_TIMEOUT_S = 5.0  # by then the run has told its user and closed its log, whatever the driver does
 
 
 def _wait_for_trouble(shared: mmap.mmap, timeout_s: float) -> str | None:
@@ -35,12 +38,12 @@ def _wait_for_trouble(shared: mmap.mmap, timeout_s: float) -> str | None:
     beat, silence_s, before_s = shared[BEAT], 0.0, time.perf_counter()
     while not ended.wait(_POLL_S) and shared[STATE] != RELEASED:
         now_s = time.perf_counter()
-        is_silent = shared[STATE] == ARMED and shared[BEAT] == beat
+        is_silent = shared[STATE] in (ARMED, CLOSING) and shared[BEAT] == beat
         silence_s = silence_s + min(now_s - before_s, _LONGEST_POLL_S) if is_silent else 0.0
         beat, before_s = shared[BEAT], now_s
-        if silence_s > timeout_s:
+        if silence_s > max(timeout_s, _CLOSING_TIMEOUT_S if shared[STATE] == CLOSING else 0.0):
             return "froze"
-    return "ended" if shared[STATE] == ARMED else None
+    return "ended" if shared[STATE] in (ARMED, CLOSING) else None
 
 
 def _make_safe(daq: Any, orders: dict[str, Any]) -> bool:
@@ -73,6 +76,32 @@ def _make_safe(daq: Any, orders: dict[str, Any]) -> bool:
     return not live
 
 
+def _tell(message: str) -> None:
+    """On Windows this process has a hidden console, and the run's may be gone, so it opens a message box too."""
+    if sys.platform == "win32":
+        warning_on_top = 0x30 | 0x1000 | 0x10000  # MB_ICONWARNING, MB_SYSTEMMODAL and MB_SETFOREGROUND
+        box = ctypes.WinDLL("user32").MessageBoxW
+        threading.Thread(target=box, args=(None, message, "rtctl", warning_on_top)).start()
+    with contextlib.suppress(OSError):
+        os.write(2, f"{message}\n".encode())
+
+
+def _rescue(daq: Any, orders: dict[str, Any], trouble: str) -> None:
+    """The driver is called in a thread, since on a dead card it may never return."""
+    is_safe = threading.Event()
+    attempts = threading.Thread(target=lambda: _make_safe(daq, orders) and is_safe.set(), daemon=True)
+    attempts.start()
+    what = f"rtctl guardian: the run {trouble} with the output on."
+    attempts.join(_WARN_AFTER_S)
+    if not is_safe.is_set():
+        _tell(f"{what} CUT THE POWER: the card is silent.")
+        attempts.join(_PATIENCE_S)
+    if is_safe.is_set():
+        _tell(f"{what} The output is {'off' if any(off_volts for *_, off_volts in orders['outputs']) else 'at zero'}.")
+    with contextlib.suppress(OSError):
+        os.close(2)  # whoever reads it need not wait for a message box
+
+
 def main() -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK", "SIGTTOU"):
         if hasattr(signal, name):
@@ -93,10 +122,7 @@ def main() -> None:
             with contextlib.suppress(psutil.Error):
                 run.kill()
         if trouble:
-            state = "off" if any(off_volts for *_, off_volts in orders["outputs"]) else "at zero"
-            is_safe = _make_safe(nidaqmx, orders)
-            outcome = f"The output is {state}." if is_safe else "CUT THE POWER: the card is silent."
-            print(f"rtctl guardian: the run {trouble} with the output on. {outcome}", file=sys.stderr)
+            _rescue(nidaqmx, orders, trouble)
     finally:
         with contextlib.suppress(OSError):
             path.unlink()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rtctl.backends.nidaq.driver import NO_CHANNEL, NO_WATCHDOG, explained, load, output_volts
+from rtctl.backends.nidaq.driver import NO_CHANNEL, explained, input_only_terminals, load, output_volts
 from rtctl.errors import DeviceError
 from rtctl.rig.rig import Rig
 from rtctl.rig.sections.nidaq import NidaqSection, device_of
@@ -41,9 +41,16 @@ def _shared_clock(wiring: NidaqSection) -> str:
 
 
 class Outputs(Tasks):
-    def open(self, rig: Rig, wiring: NidaqSection, rate_hz: float | None = None) -> None:
+    def __init__(self, rig: Rig, wiring: NidaqSection) -> None:
+        super().__init__()
+        self._wiring, self._volts = wiring, output_volts(rig, wiring)
+        self.was_opened = False
+        self.rate_hz: float | None = None
+
+    def open(self, rate_hz: float | None = None) -> None:
+        wiring, self.rate_hz = self._wiring, rate_hz
         with explained(", ".join(wiring.outputs)):
-            task, self._volts = self._new(), output_volts(rig, wiring)
+            task = self._new()
             for channel, volts in zip(wiring.outputs, self._volts, strict=True):
                 task.ao_channels.add_ao_voltage_chan(channel, min_val=volts.lowest, max_val=volts.highest)
             self._time_by(task, rate_hz, _shared_clock(wiring))
@@ -51,6 +58,7 @@ class Outputs(Tasks):
             self._writer = self._daq.stream_writers.AnalogMultiChannelWriter(task.out_stream, auto_start=False)
             self._writer.verify_array_shape = False  # which would query the driver on every tick
             self.switch_off()
+        self.was_opened = True
 
     def write(self, volts: Sequence[float]) -> None:
         self._writer.write_one_sample(np.array(volts, dtype=float), TIMEOUT_S)
@@ -101,27 +109,30 @@ class Inputs(Tasks):
             if wiring.encoder_a and wiring.encoder_b:
                 channel.ci_encoder_a_input_term = f"/{wiring.encoder_a[index]}"
                 channel.ci_encoder_b_input_term = f"/{wiring.encoder_b[index]}"
+            for terminal, line in input_only_terminals(wiring.limit_switches).items():
+                if terminal in (channel.ci_encoder_a_input_term.lower(), channel.ci_encoder_b_input_term.lower()):
+                    raise DeviceError(
+                        f"The limit switch on {line} shares its pin with the encoder on {wiring.counters[index]}. "
+                        "Use another line, or leave the switch out."
+                    )
             self._time_by(task, rate_hz, _shared_clock(wiring))
             task.start()
             return self._daq.stream_readers.CounterReader(task.in_stream)
 
 
 class Interlocks(Tasks):
-    """The amplifier's enable line, the card's watchdog on it, and the limit switches. Each may be absent."""
+    """The amplifier's enable line and the limit switches. Each may be absent."""
 
     def __init__(self, wiring: NidaqSection) -> None:
         super().__init__()
         self._wiring, self._on = wiring, wiring.enable_level == "high"
         self._levels = np.zeros(len(wiring.limit_switches), dtype=bool)
         self._enable: Any = None
-        self.watchdog: Any = None
 
-    def open(self, watchdog_s: float) -> None:
+    def open(self) -> None:
         wiring = self._wiring
         if wiring.enable:
             with explained(wiring.enable):
-                if watchdog_s:
-                    self._open_watchdog(wiring.enable, watchdog_s)
                 task = self._new()
                 task.do_channels.add_do_chan(wiring.enable)
                 task.start()
@@ -137,8 +148,6 @@ class Interlocks(Tasks):
                 self._switches.verify_array_shape = False
 
     def enable(self) -> None:
-        if self.watchdog:
-            self.watchdog.start()
         if self._enable:
             self._enable.write_one_sample_one_line(self._on, TIMEOUT_S)
 
@@ -152,21 +161,6 @@ class Interlocks(Tasks):
         self._switches.read_one_sample_one_line(self._levels, TIMEOUT_S)
         levels, hit = self._levels.tolist(), self._wiring.limit_level == "high"
         return levels.index(hit) if hit in levels else None
-
-    def _open_watchdog(self, line: str, timeout_s: float) -> None:
-        daq = self._daq
-        off = daq.constants.Level.LOW if self._on else daq.constants.Level.HIGH
-        try:
-            self._tasks.append(watchdog := daq.system.watchdog.WatchdogTask(device_of(line), timeout=timeout_s))
-            watchdog.cfg_watchdog_do_expir_states([daq.system.watchdog.DOExpirationState(line, off)])
-            # After a killed run the card ignores its digital lines until this.
-            watchdog.clear_expiration()
-            self.watchdog = watchdog
-        except daq.errors.DaqError as error:
-            if error.error_code != NO_WATCHDOG:
-                raise
-            if self._wiring.watchdog:
-                raise DeviceError(f"{device_of(line)} has no watchdog. Remove 'nidaq.watchdog'.") from None
 
 
 def measure_outputs(wiring: NidaqSection) -> list[float] | None:
