@@ -27,6 +27,7 @@ class Backend(ABC):
     watchdog_s: float | None = None  # how soon the device switches off by itself when the commands stop; None if never
     present_efforts: Sequence[float] | None = None  # what has been acting on the rig before tick 0, if that is known
     applies_polarity = False  # true if it signs its readings by `sensor.polarity`, which hardware must then state
+    caution: str | None = None  # a danger of this device, which `rtctl check` and the question before a run state
 
     def open(self) -> None:  # noqa: B027 (optional)
         """Connects, which may be slow, with the output off. The attributes above are right after this."""

@@ -17,6 +17,7 @@ BACKENDS = Registry(
         "loopback": "rtctl.backends.loopback:LoopbackBackend",
         "serial": "rtctl.device.process:serial_backend",
         "nidaq": "rtctl.backends.nidaq.backend:NidaqBackend",
+        "tclab": "rtctl.backends.tclab:TclabBackend",
     },
 )
 

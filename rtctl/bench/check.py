@@ -87,6 +87,8 @@ def check_rig(
             check.simulated = device.simulated
             _time_the_link(check, device)
             check.findings += [Finding(*finding) for finding in device.findings()]
+            if device.caution:
+                check.add("Caution", "warning", device.caution)
         finally:
             device.close()
     except (DeviceError, TripError) as error:
@@ -161,7 +163,9 @@ def _time_this_pc(check: BenchCheck) -> None:
 def _time_the_link(check: BenchCheck, device: Backend) -> None:
     trips_s = device.round_trips_s(_ROUND_TRIPS)
     if device.simulated:
-        check.add("Device", "note", "A simulator. For the real rig, give --backend nidaq, or --backend serial --port.")
+        check.add(
+            "Device", "note", "A simulator. For the real rig, give --backend nidaq or tclab, or serial and --port."
+        )
     else:
         rest = "" if any(check.rig.absolute) else " The rig is at rest."
         check.add("Device", "ok", f"It answers, and fits the rig file.{rest}")

@@ -12,9 +12,10 @@ RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or 
 ControllerArgument = Annotated[Path, typer.Argument(metavar="C.json", help="A file from 'rtctl design'.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that are already there.")]
-BackendName = Annotated[str, typer.Option("--backend", help="loopback, serial, nidaq, or one that a package adds.")]
+BackendName = Annotated[str, typer.Option("--backend", help="loopback, serial, nidaq, tclab, or a package's.")]
 Port = Annotated[
-    str | None, typer.Option(metavar="URL", help="COM3, /dev/ttyUSB0 or socket://HOST:PORT. Without it, a simulator.")
+    str | None,
+    typer.Option(metavar="URL", help="COM3, /dev/ttyUSB0 or socket://HOST:PORT. Without it, serial is a simulator."),
 ]
 Fast = Annotated[bool, typer.Option("--fast", help="Run unpaced. Simulators only.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Let hardware move without asking.")]

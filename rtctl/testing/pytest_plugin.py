@@ -25,7 +25,9 @@ _IN_USE = pytest.StashKey["Backend"]()
 def pytest_addoption(parser: pytest.Parser) -> None:
     group = parser.getgroup("rtctl", "tests on a simulated or real rig")
     group.addoption("--rtctl-rig", default="ecp210", metavar="RIG", help="A rig file, or a shipped rig (ecp210).")
-    group.addoption("--rtctl-backend", default="loopback", metavar="NAME", help="loopback (default), serial or nidaq.")
+    group.addoption(
+        "--rtctl-backend", default="loopback", metavar="NAME", help="loopback (default), serial, nidaq or tclab."
+    )
     group.addoption("--rtctl-port", metavar="URL", help="The serial port. Without it, a simulator.")
     group.addoption("--rtctl-yes", action="store_true", help="Let the tests move hardware.")
 

@@ -9,7 +9,7 @@ import pytest
 import rtctl
 from rtctl.rig.rig import shipped_rigs
 
-NAMES = ["tclab", "qube-servo", "qube-servo-speed", "maglev", "quadruple-tank"]
+NAMES = ["tclab", "qube-servo", "qube-servo-speed", "maglev", "quadruple-tank", "tclab-two-heaters"]
 
 
 def assert_linearises(name, rates, states, sensed, delay=0.0):
@@ -70,7 +70,7 @@ def test_the_commands_in_the_comment_reach_the_setpoint(name, cli):
         assert log.signal("y")[-20:].mean(axis=0) == pytest.approx(setpoints, abs=0.02 * step)
 
 
-@pytest.mark.parametrize("name", NAMES[:-1])
+@pytest.mark.parametrize("name", NAMES[:-2])
 def test_the_default_design_has_no_warning(name):
     assert rtctl.design_controller(name).warnings == ()
 
