@@ -257,7 +257,13 @@ def test_predicted_noise_is_within_a_fifth_of_a_simulation(targets, name, option
         plant.write(efforts), exact.write(efforts), stepper.update(efforts)
     ideal = simulate(close_loop(rig.sampled(), controller.linear()), np.outer(setpoints, [1, 0, 0]))
     cost = rtctl.quantisation_cost(rig, controller, integer)
-    measured = (signals - ideal)[500:].std(axis=0)
+    # Rounded coefficients also change the response to the two sines. That is no noise, and its size depends on how they
+    # happen to round, which differs between builds of LAPACK.
+    sines = np.column_stack(
+        [wave(frequency * ticks[500:]) for frequency in (0.031, 0.0713) for wave in (np.sin, np.cos)]
+    )
+    errors = (signals - ideal)[500:]
+    measured = (errors - sines @ np.linalg.lstsq(sines, errors)[0]).std(axis=0)
     assert [cost.output_noise.total, cost.effort_noise.total] == pytest.approx(measured, rel=0.2)
 
 
