@@ -12,6 +12,7 @@ from firmware_bridge.messages import Status
 from rtctl.backends.serial import SerialBackend
 from rtctl.device.server import serve_device
 from rtctl.errors import DeviceError, InputError, RtctlError
+from rtctl.processes import take_standard_streams
 from rtctl.rig.rig import Rig, RigLike, load_rig
 
 _CHILD = "import sys; sys.path[:] = sys.argv[1:]; from rtctl.device.process import serve_parent as s; s()"
@@ -73,15 +74,16 @@ class SimulatorProcess:
 
 def serve_parent() -> None:
     """The child's side of `SimulatorProcess`."""
-    order, stop = json.loads(sys.stdin.readline()), threading.Event()
+    incoming, outgoing = take_standard_streams()
+    order, stop = json.loads(incoming.readline()), threading.Event()
 
     def outlive_no_parent() -> None:
-        os.read(sys.stdin.fileno(), 1)
+        os.read(incoming.fileno(), 1)
         stop.set()
 
     def tell(**answer: object) -> None:
         with suppress(OSError):
-            os.write(sys.stdout.fileno(), json.dumps(answer).encode() + b"\n")
+            outgoing.write(json.dumps(answer).encode() + b"\n")
 
     threading.Thread(target=outlive_no_parent, daemon=True).start()
     try:

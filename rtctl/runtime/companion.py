@@ -14,9 +14,10 @@ import threading
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, cast
 
 from rtctl.errors import DeviceError
+from rtctl.processes import start_detached, take_standard_streams
 from rtctl.runtime.link import Link
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; from rtctl.runtime.companion import serve; serve(sys.argv[1])"
@@ -35,15 +36,18 @@ class Companion:
     def __init__(self, function: Callable[[Link], None], purpose: str) -> None:
         paths = [*map(str, sys.path), str(Path(__file__).parents[2])]
         try:
-            self.process = _detached(
+            self.process = start_detached(
                 [sys.executable, "-c", _START, f"{function.__module__}:{function.__name__}", *paths],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE if sys.platform == "win32" else None,  # its own console is hidden
                 bufsize=0,
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # more threads would only spin beside the loop
             )
         except OSError as error:
             raise DeviceError(f"The process for {purpose} cannot start ({error}). Close other programs.") from None
+        if self.process.stderr:
+            threading.Thread(target=_relay, args=(self.process.stderr,), name="rtctl messages", daemon=True).start()
         incoming = io.BufferedReader(cast(io.FileIO, self.process.stdout))
         self.link = Link(incoming, cast(io.FileIO, self.process.stdin))
         any(line.endswith(_GREETING) for line in incoming)
@@ -60,14 +64,9 @@ class Companion:
 
 def serve(name: str) -> None:
     """The companion's side."""
-    # The link leaves the standard streams. A library may print to one, and on Windows some hang as they load while a
-    # thread is reading the other.
-    incoming, outgoing = io.FileIO(os.dup(0), closefd=False), io.FileIO(os.dup(1), "w", closefd=False)
-    with io.FileIO(os.devnull, "r+") as nothing:
-        os.dup2(nothing.fileno(), 0)
-        os.dup2(2 if sys.stderr else nothing.fileno(), 1)
+    incoming, outgoing = take_standard_streams()
     outgoing.write(_GREETING)
-    pkgutil.resolve_name(name)(Link(io.BufferedReader(incoming), outgoing))
+    pkgutil.resolve_name(name)(Link(incoming, outgoing))
 
 
 def portable(error: BaseException) -> BaseException:
@@ -81,27 +80,8 @@ def portable(error: BaseException) -> BaseException:
     return copy
 
 
-if sys.platform == "win32":
-
-    def _detached(command: list[str], **options: Any) -> "subprocess.Popen[bytes]":
-        """With a hidden console of its own it outlives ours, but nobody would see its messages, so they are relayed."""
-        flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
-        options["stderr"] = subprocess.PIPE
-        try:  # a debugger's Stop ends every process of its job
-            process = subprocess.Popen(command, creationflags=flags | subprocess.CREATE_BREAKAWAY_FROM_JOB, **options)
-        except PermissionError:
-            process = subprocess.Popen(command, creationflags=flags, **options)
-
-        def relay(messages: IO[bytes]) -> None:
-            with messages:
-                for line in messages:
-                    with contextlib.suppress(OSError, ValueError):
-                        print(line.decode(errors="replace").rstrip(), file=sys.stderr)
-
-        threading.Thread(target=relay, args=(process.stderr,), name="rtctl messages", daemon=True).start()
-        return process
-
-else:
-
-    def _detached(command: list[str], **options: Any) -> "subprocess.Popen[bytes]":
-        return subprocess.Popen(command, start_new_session=True, **options)
+def _relay(messages: IO[bytes]) -> None:
+    with messages:
+        for line in messages:
+            with contextlib.suppress(OSError, ValueError):
+                print(line.decode(errors="replace").rstrip(), file=sys.stderr)

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from rtctl.runtime.windows_events import stop_on_windows_events
 from rtctl.safety.causes import TripCause
 
 _CAUSES = {
@@ -28,4 +29,5 @@ def stop_on_signals(stop: Callable[[TripCause, str], None]) -> Iterator[None]:
                     continue  # under nohup
                 before = signal.signal(number, lambda received, _: stop(*causes[received]))
                 undo.callback(signal.signal, number, signal.SIG_DFL if before is None else before)
+        undo.enter_context(stop_on_windows_events(stop))  # last, so that its handler is asked first
         yield

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 _LOOP_PRIORITY, _HELPER_PRIORITY = 80, 40
-_SWITCH_INTERVAL_S = 1e-4  # how long another Python thread may keep the loop waiting
+# How long another Python thread may keep the loop waiting. On Windows less than 1 ms rounds to 0, and threads spin.
+_SWITCH_INTERVAL_S = 1e-3 if sys.platform == "win32" else 1e-4
 
 
 @contextmanager
@@ -103,6 +104,20 @@ elif sys.platform == "win32":
         def fine_timer(undo: ExitStack) -> None:
             _checked(media.timeBeginPeriod(1) == 0)
             undo.callback(media.timeEndPeriod, 1)
+            # Or Windows 11 may ignore that while the window is hidden. Older versions refuse this, and need none of it.
+            speed_and_timer = 0x1 | 0x4
+            forbid_throttling(speed_and_timer)
+            undo.callback(forbid_throttling, 0)
+
+        def forbid_throttling(kinds: int) -> None:
+            this_process, power_throttling, state = ctypes.c_void_p(-1), 4, (ctypes.c_uint32 * 3)(1, kinds, 0)
+            if hasattr(kernel, "SetProcessInformation"):
+                kernel.SetProcessInformation(this_process, power_throttling, state, ctypes.sizeof(state))
+
+        def stay_awake(undo: ExitStack) -> None:
+            continuous, system_and_display = 0x80000000, 0x1 | 0x2  # a laptop sleeps as its display goes off
+            _checked(before := kernel.SetThreadExecutionState(ctypes.c_uint32(continuous | system_and_display)))
+            undo.callback(kernel.SetThreadExecutionState, ctypes.c_uint32(continuous | before))
 
         def pin(undo: ExitStack) -> None:
             before = kernel.SetThreadAffinityMask(this_thread, ctypes.c_size_t(1 << kernel.GetCurrentProcessorNumber()))
@@ -112,7 +127,7 @@ elif sys.platform == "win32":
         return {
             "real-time priority": priority,
             "a 1 ms timer": fine_timer,
-            "memory locking": _unavailable,
+            "a hold on sleep": stay_awake,
             "CPU pinning": pin,
         }
 

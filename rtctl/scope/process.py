@@ -1,6 +1,7 @@
 """The scope's side of a run: the window, and the designs that it checks, away from the loop. See scope_link."""
 
 import contextlib
+import io
 import json
 import os
 import queue
@@ -25,6 +26,7 @@ from rtctl.design.method import load_method, methods_that
 from rtctl.design.registry import design_controller
 from rtctl.errors import InputError, RtctlError
 from rtctl.logs.reader import LogReader
+from rtctl.processes import take_standard_streams
 from rtctl.rig.rig import Rig
 from rtctl.scope.controls import Controls
 from rtctl.scope.window import REFRESH_MS, RunWindow
@@ -138,16 +140,15 @@ class LiveScope:
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Windows, Ctrl-C reaches the whole console
-    # Whatever a library prints must not land among the messages.
-    outbox = os.fdopen(os.dup(1), "w", encoding="utf-8")
-    os.dup2(2, 1)
+    incoming, outgoing = take_standard_streams()
+    outbox = io.TextIOWrapper(io.BufferedWriter(outgoing), encoding="utf-8")
     if sys.platform == "win32":  # there the loop's thread cannot outrank other programs outright
         psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
     application = QApplication([])
-    scope = LiveScope(json.loads(sys.stdin.readline()), outbox)
+    scope = LiveScope(json.loads(incoming.readline()), outbox)
 
     def listen() -> None:
-        for line in sys.stdin:
+        for line in incoming:
             scope.inbox.put(json.loads(line))
         os._exit(0)  # the run has gone
 

@@ -262,3 +262,10 @@ def test_a_run_warns_of_a_limit_that_its_watchdog_cannot_make_safe(watchdog_s, i
     backend.clock, backend.watchdog_s = ScriptedClock(), watchdog_s
     result = rtctl.run(transfer_rig(0.01, [1], [0.1, 1], **LIMITS), backend=backend, confirm=True, duration=0.05)
     assert any("safe actuator.limit is 3 V" in note for note in result.notes) == is_warned
+
+
+def test_ports_that_cannot_be_listed_are_a_finding(ecp210, monkeypatch):
+    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: 1 / 0)
+    check = check_rig(ecp210)
+    assert check.passed and found(check, "Serial ports").startswith("warning: The serial ports cannot be listed")
+    assert "cannot open the port" in found(check_rig(ecp210, backend="serial", port="no-such-port"), "Device")
