@@ -29,9 +29,9 @@ _REST_S, _REST_COUNTS, _REST_SHARE = 0.25, 4, 0.005  # the last is of the travel
 
 def list_ports() -> list[tuple[str, str]]:
     """The name and the description of each serial port."""
-    from serial.tools.list_ports import comports
-
     try:
+        from serial.tools.list_ports import comports  # which already calls the system
+
         return sorted((port.device, port.description) for port in comports())
     except Exception as error:  # of any kind, from the system's list of devices
         raise DeviceError(f"The serial ports cannot be listed ({error}). A port may still open by its name.") from None

@@ -39,6 +39,8 @@ class TclabBackend(Backend):
             import tclab
         except ImportError:
             raise DeviceError("The TCLab backend needs the tclab package: pip install 'rtctl[tclab]'") from None
+        except Exception as error:  # it loads the system's list of ports
+            raise DeviceError(f"The tclab package cannot be loaded on this PC ({error}).") from None
         self._package = tclab
         with _silenced():
             self._lab = self._new_model() if self.simulated else self._connected_board()

@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 import serial
 
-tclab = pytest.importorskip("tclab")
+try:
+    tclab = pytest.importorskip("tclab")
+except AttributeError:
+    pytest.skip("needs a list of serial ports, which Wine lacks", allow_module_level=True)
 
-import rtctl  # noqa: E402
-from rtctl.bench import check  # noqa: E402
-from rtctl.errors import DeviceError  # noqa: E402
-from tests.bench.test_check import found  # noqa: E402
+import rtctl
+from rtctl.bench import check
+from rtctl.errors import DeviceError
+from tests.bench.test_check import found
 
 ONE, BOTH = rtctl.load_rig("tclab"), rtctl.load_rig("tclab-two-heaters")
 

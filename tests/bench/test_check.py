@@ -1,5 +1,7 @@
 import itertools
 import math
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -265,7 +267,7 @@ def test_a_run_warns_of_a_limit_that_its_watchdog_cannot_make_safe(watchdog_s, i
 
 
 def test_ports_that_cannot_be_listed_are_a_finding(ecp210, monkeypatch):
-    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: 1 / 0)
+    monkeypatch.setitem(sys.modules, "serial.tools.list_ports", SimpleNamespace(comports=lambda: 1 / 0))
     check = check_rig(ecp210)
     assert check.passed and found(check, "Serial ports").startswith("warning: The serial ports cannot be listed")
     assert "cannot open the port" in found(check_rig(ecp210, backend="serial", port="no-such-port"), "Device")

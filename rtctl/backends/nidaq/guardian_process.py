@@ -46,7 +46,7 @@ def _wait_for_trouble(shared: mmap.mmap, timeout_s: float) -> str | None:
     return "ended" if shared[STATE] in (ARMED, CLOSING) else None
 
 
-def _make_safe(daq: Any, orders: dict[str, Any]) -> bool:
+def _make_safe(daq: Any, orders: dict[str, Any], is_safe: threading.Event) -> None:
     def disable() -> None:
         with daq.Task() as task:
             task.do_channels.add_do_chan(orders["enable"])
@@ -71,9 +71,10 @@ def _make_safe(daq: Any, orders: dict[str, Any]) -> bool:
         enabled = enabled and not succeeds(disable)
         if live := [output for output in live if not succeeds(switch_off, *output)]:
             time.sleep(_POLL_S)
+    if not live:
+        is_safe.set()
     if enabled:
         succeeds(disable)  # this fails if the card's watchdog has already switched the line off
-    return not live
 
 
 def _tell(message: str) -> None:
@@ -89,7 +90,7 @@ def _tell(message: str) -> None:
 def _rescue(daq: Any, orders: dict[str, Any], trouble: str) -> None:
     """The driver is called in a thread, since on a dead card it may never return."""
     is_safe = threading.Event()
-    attempts = threading.Thread(target=lambda: _make_safe(daq, orders) and is_safe.set(), daemon=True)
+    attempts = threading.Thread(target=_make_safe, args=(daq, orders, is_safe), daemon=True)
     attempts.start()
     what = f"rtctl guardian: the run {trouble} with the output on."
     attempts.join(_WARN_AFTER_S)
