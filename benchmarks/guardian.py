@@ -16,7 +16,7 @@ ROUNDS = 5
 
 
 def seconds_to_zero(name):
-    rig = wired_rig(nidaq={"guardian": None}, supervisor={"max_gap": 0.4})
+    rig = wired_rig(nidaq={"guardian": None}, supervisor={"max_gap": 0.25})
     arguments = ["run", "rig.toml", "--backend", "nidaq", "--input-step", "0.9", "--duration", "60", "--yes"]
     with tempfile.TemporaryDirectory() as folder, plugged_in(rig, "USB-6212", processes=True, wall_clock=True) as card:
         rig.save(Path(folder) / "rig.toml")

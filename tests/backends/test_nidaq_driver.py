@@ -49,7 +49,8 @@ def test_a_card_whose_every_call_times_out_ends_in_a_warning_and_a_cause(tmp_pat
         finally:
             card.failing.clear()
             run.kill()
-        assert "The output is at zero" in run.stderr.read() and card.motor() == [0.0]  # once the card is back
+        # Once the card is back. Under Wine the pipe never ends, since the message box starts a desktop that keeps it.
+        assert any("The output is at zero" in text for text in run.stderr) and card.motor() == [0.0]
     assert rtctl.read_log(tmp_path / "run.mcap").ending["cause"] == "output-unknown"
 
 
