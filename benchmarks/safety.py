@@ -11,7 +11,7 @@ from benchmarks.harness import heading, row
 from tests.safety import campaign
 from tests.safety.carts import LIMIT_CM
 
-RIGS = range(900, 924)
+RIGS = range(1000, 1024)
 TRIALS = {"sound": 16, "gap": 4, "faulty": 16}  # for each controller
 FARTHEST_CM = 4.5
 

@@ -15,6 +15,8 @@ class Springs:
         self._n_masses = len(balance.motors) // 2
         springs = balance.springs[:-1, : self._n_masses]
         self._couplings = springs[springs.any(axis=2).sum(axis=1) == 2]  # the springs between two masses
+        walls = balance.springs[:-1][springs.any(axis=2).sum(axis=1) == 1]
+        self._walls = np.array([*walls, walls.sum(axis=0)])  # each spring to a wall, and then both
         self._has_parted = np.zeros((self._n_masses, first.shape[1]), dtype=bool)
 
     def have_parted(self, plants: Array, stretch: Array, is_stuck: Array) -> Array:
@@ -30,12 +32,15 @@ class Springs:
         return np.tile(self._has_parted[:, plants], (2, 1))
 
     def are_cancelled(self, stretches: Array) -> Array:
-        """Whether the load has cancelled a spring all through a move that the motor took part in."""
+        """Whether the load has cancelled a wall's spring all through a move that the motor took part in.
+
+        A hand that holds a mass still cancels the springs to its neighbours, so those prove nothing here.
+        """
         balance, loads = self._balance, self._balance.loads[0] @ stretches
         found = np.ptp(loads, axis=0) > 2 * self._friction
         found &= np.ptp(balance.motors @ stretches, axis=0).max(axis=0) > self._friction  # so not moved by hand alone
         if found.any():
-            pulls, changes = balance.springs[:, None] @ stretches, loads - loads.mean(axis=0)
+            pulls, changes = self._walls[:, None] @ stretches, loads - loads.mean(axis=0)
             shares = [(copy_factor(loads, pull), copy_factor(changes, pull - pull.mean(axis=0))) for pull in pulls]
             found &= (np.abs(np.array(shares) - 1) < PARAMETER_ERROR).all(axis=1).any(axis=0)
         if found.any():  # in a quick swing, a heavier mass looks the same

@@ -90,6 +90,13 @@ def test_a_missing_spring_between_two_masses_is_braked_though_one_of_them_stands
     assert result.trip == "wrong-model" and carts.farthest_cm <= LIMIT_CM and abs(carts.v[0]) < 0.001
 
 
+def test_a_hand_that_holds_a_mass_far_out_against_its_spring_is_no_missing_spring():
+    rig, controller = lab("collocated")
+    hand = (1, 0.3, 9.0, lambda elapsed_s, moved, speed: -20000 * moved - 200 * speed)
+    signals = ["setpoint:step:amplitude=1.6", "setpoint:sine:amplitude=0.6,frequency=8,start=1"]
+    assert run_on(metal_of(rig, hand=hand), rig, controller, signals=signals, duration=2.5)[0].trip is None
+
+
 @pytest.mark.parametrize("at_s", [0.0, 0.8])
 def test_a_nudge_finds_a_dead_encoder_under_an_effort_that_friction_might_take(at_s):
     rig, controller = lab("rigid, damped")
