@@ -115,11 +115,12 @@ class _Server:
 
     def _report(self, failure: BaseException | None) -> None:
         session = self._session
+        is_unheard = self._is_orphan  # a caller that has heard the ending hangs up too
         self._link.send("ended", session.ending(), failure)
         while self._link.backlog_bytes and not self._is_orphan:
             self._link.drain(_WATCH_INTERVAL_S)
             self._watch_caller()
-        if self._is_orphan:
+        if is_unheard or self._link.backlog_bytes:
             print(f"rtctl: {session.message}", file=sys.stderr)
 
     def _leave_blocked_loop(self) -> None:

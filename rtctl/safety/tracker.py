@@ -98,7 +98,8 @@ def _less(expression: str, amount: float) -> str:
 
 
 def _size(expression: str) -> str:
-    return f"abs({expression})"
+    """A call of abs would add a twentieth to a whole simulated tick."""
+    return f"(-size if (size := {expression}) < 0.0 else size)"
 
 
 def _middle_and_half(low: float, high: float, rest: float) -> tuple[float, float]:
