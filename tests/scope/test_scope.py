@@ -140,7 +140,8 @@ def test_a_frozen_scope_holds_up_no_tick_and_then_stops_the_run(bench):
     assert len(rtctl.read_log(bench.path)) > before + 100
 
 
-def test_browsing_follows_a_growing_log_and_shows_another_tools(screen, diophantine, tmp_path):
+def test_browsing_follows_a_growing_log_and_shows_another_tools(screen, diophantine, tmp_path, monkeypatch):
+    monkeypatch.setattr("rtctl.logs.writer.CHUNK_TICKS", 10)  # as a paced run at 100 Hz has them
     result = rtctl.run("ecp210", diophantine, input_step=0.9, fast=True, log=tmp_path / "run.mcap")
     (tmp_path / "other.csv").write_text("time,<b>volts\n0,1\n0.5,2\n1,4\n")
     said = subprocess.check_output([sys.executable, "-c", BROWSER], cwd=tmp_path, env=screen, text=True, timeout=120)
