@@ -53,8 +53,8 @@ def _relative_errors(rig: Rig, record: Record, simulated: Array, frequencies: Ar
     lines = np.arange(1, len(inputs) + 1) * 2 * np.pi / (len(record) * record.period)
     model, errors = rig.model(), []
     for centre in frequencies:
-        band = np.flatnonzero(np.abs(np.log(lines / centre)) < np.log(_BAND_RATIO))
-        if not len(band):  # the record is too short or too coarse
+        band = np.flatnonzero(np.abs(np.log(lines / max(centre, lines[0]))) < np.log(_BAND_RATIO))
+        if not len(band) or centre * len(record) * record.period < 1:  # the record is too coarse, or too short
             errors.append(np.inf)
             continue
         band = np.arange(band[0], min(len(lines), max(band[-1] + 1, band[0] + _LEAST_LINES)))

@@ -44,7 +44,7 @@ def _noise_correlation(efforts: Array, readings: Array) -> float:
     sizes = errors[kept].std(axis=0)
     if sizes[0] <= _LEAST_NOISE or not 1e-12 < sizes[1] < _MOST_NOISE:
         return 0.0
-    return float(np.corrcoef(errors[kept].T)[0, 1])
+    return float(np.asarray(np.corrcoef(errors[kept].T))[0, 1])
 
 
 def _plant_sign(efforts: Array, readings: Array) -> float:

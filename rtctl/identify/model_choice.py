@@ -59,7 +59,7 @@ def fit_model(
     else:
         is_guess = bool(base and base.chain()) and motor_gain is None
         fitted = fit_chain(records, like, point, is_guess=is_guess, friction=model == "chain", progress=progress)
-    wins = motor is not None and motor.beats(fitted, records)
+    wins = motor is not None and (closed_loop or worst_fit(motor.fitted) > NO_FIT) and motor.beats(fitted, records)
     if motor and wins and may_choose_motor:
         return _taken(motor, experiments)
     is_simpler = motor and motor.model.friction and len(motor.fitted.poles) < len(fitted.poles)

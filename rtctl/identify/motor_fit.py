@@ -59,7 +59,8 @@ class MotorFit:
         ahead, spare_poles = self._ahead(rival, records), max(0, len(rival.poles) - len(self.fitted.poles))
         if free_run > ARTEFACT_RATIO:
             # A wandering load makes a true integrator's free run drift, which flatters a model that has none.
-            return self.model.has_position and self.predicts_as_well(rival, records) and not self.shows_spring()
+            is_servo = self.model.has_position and self.model.friction > 0
+            return is_servo and self.predicts_as_well(rival, records) and not self.shows_spring()
         if self.model.friction and spare_poles:
             return ahead < 1.5
         if self.model.friction:
@@ -150,11 +151,13 @@ def _simulated(model: MotorModel, record: Record) -> Array:
         moved = model._replace(offset=model.offset + (x[1] - 1) * effort).run_free(record, (x[0] - 1) * speed)
         return np.asarray(moved + (readings - moved)[record.seen].mean())
 
-    size = float(np.ptp(readings)) or 1.0
+    def errors(x: Array) -> Array:
+        return np.asarray((readings - run(x))[record.seen] / (np.ptp(readings) or 1.0))
+
     found = scipy.optimize.least_squares(
-        lambda x: (readings - run(x))[record.seen] / size,
+        errors,
         np.ones(1 + model.has_position),
-        diff_step=1e-5,
+        diff_step=np.full(1 + model.has_position, 1e-5),
         ftol=1e-2,
         max_nfev=8,
     )

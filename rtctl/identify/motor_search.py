@@ -118,12 +118,16 @@ class MotorProblem:
 
     def refine(self, model: MotorModel, free: tuple[str, ...]) -> MotorSolution:
         values, units, lower, upper = self._scaled(model, free)
+
+        def errors(x: Array) -> Array:
+            return self._errors(_with_values(model, free, (x - 1 + values) * units))
+
         # Counting from 1 keeps the relative step of the finite differences from vanishing.
         found = scipy.optimize.least_squares(
-            lambda x: self._errors(_with_values(model, free, (x - 1 + values) * units)),
+            errors,
             1 + np.clip(values, lower + 1e-3, upper - 1e-3) - values,
             bounds=(1 + lower - values, 1 + upper - values),
-            diff_step=_STEP,
+            diff_step=np.full(len(values), _STEP),
             x_scale="jac",
             ftol=3e-4,
             xtol=1e-6,
@@ -142,7 +146,7 @@ class MotorProblem:
             "creep_speed": (0.1 * speed, 0.002 * speed, 0.2 * speed),
             "stiffness": ((30 * slowest) ** 2, -0.1 / period**2, 0.1 / period**2),
             "gain": (model.gain, 1e-3 * model.gain, 1e3 * model.gain),
-            "damping": (model.damping + 10 * slowest, 0.0, 3 / period),
+            "damping": (model.damping + 10 * slowest, 0.0 if model.has_position else 0.01 * slowest, 3 / period),
             "friction": (0.1 * effort, 0.0, self._largest_effort),
             "offset": (0.1 * effort, -2 * self._largest_effort, 2 * self._largest_effort),
             "delay": (model.delay + 3 * period, 0.0, self._duration / 10),
@@ -157,7 +161,7 @@ class MotorProblem:
     def _errors(self, model: MotorModel) -> Array:
         parts = [(record.outputs[:, 0] - model.predict(record))[record.seen] for record in self.records]
         # The first rows only set the predictor's state.
-        return np.concatenate([part * (np.arange(len(part)) > 2) for part in parts]) / self._size
+        return np.asarray(np.concatenate([part * (np.arange(len(part)) > 2) for part in parts]) / self._size)
 
     def _cost(self, model: MotorModel) -> float:
         return float(np.nan_to_num(np.sum(self._errors(model) ** 2), nan=math.inf))
@@ -169,7 +173,7 @@ class MotorProblem:
             smoothing = scipy.signal.butter(2, min(0.9, rate * record.period / math.pi))
 
             def smooth(values: Array, taps: Any = smoothing) -> Array:
-                return np.asarray(scipy.signal.filtfilt(*taps, values))
+                return np.asarray(scipy.signal.filtfilt(taps[0], taps[1], values))
 
             speed = smooth(record.outputs[:, 0])
             speed = np.gradient(speed, record.period) if has_position else speed
