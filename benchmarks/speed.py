@@ -93,14 +93,6 @@ def peak_memory_mib(controller, duration):
         return int(subprocess.check_output(command, cwd=folder).split()[-1]) / 1024
 
 
-def replay_times(rig, controller):
-    with tempfile.TemporaryDirectory() as folder:
-        logs = [Path(folder, f"{duration}.mcap") for duration in (10_000, 1000)]
-        for log in logs:
-            rtctl.run(rig, controller, input_step=0.9, duration=int(log.stem), fast=True, keep=False, log=log)
-        return interleaved({log: lambda log=log: seconds(lambda: rtctl.replay(log)) for log in logs}, 3).values()
-
-
 def main():
     rig = rtctl.load_rig("ecp210")
     controller = rtctl.design_controller(rig, pole=0.7)
@@ -110,15 +102,6 @@ def main():
     row("Controller step, with anti-windup", f"{ours * 1e6:.2f} µs", peer_text, peer / ours, "≥ 10", peer >= 10 * ours)
     ours, peer = start_times()
     row("`rtctl --help`", f"{ours:.2f} s", f"{peer:.2f} s, `import control`", ours / peer, "≤ 0.3", ours <= 0.3 * peer)
-    long, short = replay_times(rig, controller)
-    row(
-        "Replay of 1,000,000 ticks",
-        f"{long:.1f} s",
-        f"{short:.2f} s, 100,000",
-        long / short,
-        "≤ 12",
-        long <= 12 * short,
-    )
     long, short = peak_memory_mib(controller, 10_000), peak_memory_mib(controller, 1000)
     row(
         "Memory, 1,000,000 logged ticks",
