@@ -1,7 +1,7 @@
 """From experiments to a rig, with the evidence for it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,7 +10,6 @@ import numpy as np
 from rtctl.errors import InputError
 from rtctl.files import PathLike, write_text
 from rtctl.identify import filtering, new_rig
-from rtctl.identify.crossover import unsupported_band
 from rtctl.identify.experiments import Experiments, check_alike, with_excitation, with_feedback_noticed, with_rig_limits
 from rtctl.identify.fitted import Fitted, Progress
 from rtctl.identify.model_choice import fit_model
@@ -84,7 +83,9 @@ def identify_experiments(
     motor_gain: float | None,
     name: str,
     progress: Progress,
+    unsupported_band: Callable[[Rig, Sequence[Record], Sequence[Array]], tuple[float, float] | None],
 ) -> Identification:
+    """`unsupported_band` gives the frequencies, if any, at which a design needs more than the records tell."""
     base = base or experiments.rig
     _check_request(experiments, validations, base, order)
     at_zero = OperatingPoint((0.0,) * len(experiments.outputs), (0.0,) * len(experiments.inputs))

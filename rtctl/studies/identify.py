@@ -13,6 +13,7 @@ from rtctl.logs.reader import Log
 from rtctl.logs.table import Table
 from rtctl.logs.tables import TableLike
 from rtctl.rig.rig import RigLike, load_rig
+from rtctl.studies.crossover import unsupported_band
 
 
 @numerical_failures_explained("The fit")
@@ -54,6 +55,7 @@ def identify_rig(
         motor_gain=motor_gain,
         name="".join(filter(str.isprintable, name))[:100],
         progress=progress,
+        unsupported_band=unsupported_band,
     )
     if plot is not None:
         from rtctl.plots.identification import identification_figure
