@@ -26,7 +26,10 @@ def command(
     ] = None,
     amplitude: Annotated[
         Number,
-        typer.Option(help="At most this.  [default: 1, or more if the rig moves too little]"),
+        typer.Option(
+            help="At most this. If it is left out, the default is only the start: it is raised for a rig that would "
+            "move too little, such as a heater or one with friction.  [default: 1]"
+        ),
     ] = None,
     start_frequency: Annotated[Number, typer.Option("--from", help="In radians per time unit.  [default: 5]")] = None,
     end_frequency: Annotated[Number, typer.Option("--to", help="[default: 100]")] = None,

@@ -76,4 +76,4 @@ def test_the_default_design_has_no_warning(name):
 
 
 def test_the_tanks_say_which_methods_suit(cli):
-    assert "pid-lqr" in cli("design quadruple-tank", status=2).err
+    assert "pid-lqr" in cli("design quadruple-tank --method diophantine", status=2).err
