@@ -1,6 +1,7 @@
 """A sketch's real .hex in simavr, on emulated time, wired as printed to a plant that sees only its pins."""
 
 import ctypes
+import random
 import re
 import subprocess
 from collections import deque
@@ -117,6 +118,7 @@ class Board:
         self._pins = {signal: model.pin(wire.pin) for signal, wire in wires.items()}
         for path in [build.hex, *([bootloader] if bootloader else [])]:
             self._c.load(self._board, bytes(path))
+        random.seed(0)  # the link's first sequence number changes the time that each CRC takes
         self._free_ram()[:] = _PAINT
         self._sent, self._was_enabled = ctypes.create_string_buffer(4096), False
 
